@@ -1,0 +1,173 @@
+"""How a system moves and what its sensors see."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamkf._arrays import Array, as_count, as_matrix, as_positive, as_square
+from streamkf._structure import hidden_mode
+from streamkf.errors import InputError
+
+
+class Model:
+    """A linear system whose noise is unknown. Immutable.
+
+        x(t+1) = A x(t) + B u(t) + process noise        y(t) = H x(t) + sensor noise
+
+    A is (n, n), H is (m, n) and B, if there are inputs, is (n, p). `dt` is the sampling period in seconds.
+    `states` names the states; they are x0, x1, ... otherwise. A model that is not detectable is refused.
+
+    >>> Model.constant_velocity(dt=0.1).A.tolist()
+    [[1.0, 0.1], [0.0, 1.0]]
+    """
+
+    __slots__ = ("A", "B", "H", "dt", "m", "n", "p", "states")
+    A: Array
+    H: Array
+    B: Array | None
+    dt: float
+    states: tuple[str, ...]
+    n: int
+    m: int
+    p: int
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        H: ArrayLike,
+        B: ArrayLike | None = None,
+        dt: float = 1.0,
+        *,
+        states: Sequence[str] | None = None,
+    ) -> None:
+        A = as_square("A", A)
+        n = len(A)
+        H = as_matrix("H", H, columns=n)
+        B = None if B is None else as_matrix("B", B, rows=n)
+        names = _state_names(states, n)
+        _require_detectable(A, H, names)
+        fields = {"A": _frozen(A), "H": _frozen(H), "B": None if B is None else _frozen(B), "states": names}
+        sizes = {"dt": as_positive("dt", dt), "n": n, "m": len(H), "p": 0 if B is None else B.shape[1]}
+        for name, value in (fields | sizes).items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def random_walk(cls, dims: int = 1, dt: float = 1.0) -> Self:
+        """A level that wanders, on each of `dims` measured axes."""
+        return cls._kinematic(("level",), dt, dims)
+
+    @classmethod
+    def constant_velocity(cls, dt: float, dims: int = 1) -> Self:
+        """Measured positions. The states are position 0, velocity 0, position 1, and so on."""
+        return cls._kinematic(("position", "velocity"), dt, dims)
+
+    @classmethod
+    def constant_acceleration(cls, dt: float, dims: int = 1) -> Self:
+        """Measured positions. The states are position, velocity and acceleration, axis by axis."""
+        return cls._kinematic(("position", "velocity", "acceleration"), dt, dims)
+
+    @classmethod
+    def _kinematic(cls, chain: tuple[str, ...], dt: float, dims: int) -> Self:
+        dt, axes, order = as_positive("dt", dt), np.eye(as_count("dims", dims)), len(chain)
+        A = np.sum([np.eye(order, k=k) * math.prod([dt] * k) / math.factorial(k) for k in range(order)], axis=0)
+        names = chain if dims == 1 else [f"{name}_{axis}" for axis in range(dims) for name in chain]
+        return cls(np.kron(axes, A), np.kron(axes, np.eye(1, order)), dt=dt, states=names)
+
+    @classmethod
+    def oscillator(cls, frequency: float, dt: float, damping: float = 0.0, offset: bool = False) -> Self:
+        """A measured mass on a spring, of natural `frequency` in hertz and `damping` ratio.
+
+        The states are position and velocity. With `offset`, a third state is a level that the sensor adds.
+        """
+        omega = 2 * math.pi * as_positive("frequency", frequency)
+        friction = 2 * omega * as_positive("damping", damping, zero=True)
+        A = np.array([[0, 1, 0], [-omega * omega, -friction, 0], [0, 0, 0]])
+        n = 3 if offset else 2
+        return cls.from_continuous(A[:n, :n], [1, 0, 1][:n], dt, states=("position", "velocity", "offset")[:n])
+
+    @classmethod
+    def from_continuous(
+        cls, A: ArrayLike, H: ArrayLike, dt: float, B: ArrayLike | None = None, *, states: Sequence[str] | None = None
+    ) -> Self:
+        """Sample dx/dt = A x + B u every `dt` seconds, with u held between samples."""
+        from scipy.linalg import expm
+
+        A, dt = as_square("A", A), as_positive("dt", dt)
+        n = len(A)
+        top = A if B is None else np.hstack([A, as_matrix("B", B, rows=n)])
+        held = expm(np.pad(top, ((0, top.shape[1] - n), (0, 0))) * dt)
+        return cls(held[:n, :n], H, None if B is None else held[:n, n:], dt, states=states)
+
+    @classmethod
+    def from_statespace(cls, system: Any, dt: float | None = None) -> Self:
+        """Take a scipy.signal or python-control system. A continuous one needs `dt`. Its D must be zero."""
+        if hasattr(system, "to_ss"):
+            system = system.to_ss()
+        if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+            raise InputError(f"system must be a state-space system with A, B, C and D, got {type(system).__name__}")
+        if np.any(system.D):
+            raise InputError(f"system must have D = 0, got {np.asarray(system.D).tolist()}: subtract D u from y")
+        B = system.B if np.any(system.B) else None
+        if not system.dt:
+            if dt is None:
+                raise InputError("system is continuous, so dt must give the sampling period, got None")
+            return cls.from_continuous(system.A, system.C, dt, B)
+        if system.dt is True:  # discrete, with no period stated
+            return cls(system.A, system.C, B, 1.0 if dt is None else dt)
+        if dt not in (None, system.dt):
+            raise InputError(f"dt must be the system's own period, {system.dt}, got {dt}")
+        return cls(system.A, system.C, B, system.dt)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"a Model is immutable: cannot set {name}")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a Model is immutable: cannot delete {name}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), self.A, self.H, self.B, self.dt, self.states)
+
+    def _key(self) -> tuple[object, ...]:
+        return self.n, self.dt, self.A.tobytes(), self.H.tobytes(), None if self.B is None else self.B.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        """Models are equal if their matrices and periods are, whatever their states are called."""
+        return isinstance(other, Model) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        B = "" if self.B is None else f", B={self.B.tolist()}"
+        return f"Model(A={self.A.tolist()}, H={self.H.tolist()}{B}, dt={self.dt})"
+
+
+def _rebuild(cls: type[Model], A: Array, H: Array, B: Array | None, dt: float, states: Sequence[str]) -> Model:
+    return cls(A, H, B, dt, states=states)
+
+
+def _frozen(matrix: Array) -> Array:
+    """Return a copy that nobody can make writable again. Adding zero turns -0.0 into 0.0, for equality."""
+    return np.frombuffer((matrix + 0.0).tobytes()).reshape(matrix.shape)
+
+
+def _state_names(states: Sequence[str] | None, n: int) -> tuple[str, ...]:
+    if states is None:
+        return tuple(f"x{i}" for i in range(n))
+    names = tuple(states) if np.iterable(states) and not isinstance(states, str) else ()
+    if not all(isinstance(name, str) for name in names) or not len(names) == len(set(names)) == n:
+        raise InputError(f"states must be {n} different names, got {states!r}")
+    return tuple(map(str, names))
+
+
+def _require_detectable(A: Array, H: Array, names: tuple[str, ...]) -> None:
+    if mode := hidden_mode(A, H):
+        value, involved = mode
+        raise InputError(
+            f"(A, H) is not detectable: the mode with eigenvalue {value if value.imag else value.real:.6g}, in "
+            f"{' and '.join(names[i] for i in involved)}, does not decay and H cannot see it. "
+            "Measure it, or take it out of the model"
+        )

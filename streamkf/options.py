@@ -1,0 +1,74 @@
+"""The settings of a filter. None ever needs to be set."""
+
+import numbers
+from typing import Literal
+
+import msgspec
+
+from streamkf._arrays import as_count, as_positive
+from streamkf.errors import InputError
+
+LONGEST_WINDOW = 2**20  # a window costs memory, and a step on it costs time
+SHORTEST_WINDOW = 4
+
+
+class PlainStep(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The paper's learner: a step on the mean gradient of `batch` trajectories of `horizon` + 1 samples.
+
+    The step rule is River's `optimizer` with the learning `rate`. With `decay`, step k has the rate
+    rate / (k + 1) ** decay, by River's InverseScaling scheduler.
+    """
+
+    horizon: int = 30
+    batch: int = 5
+    optimizer: Literal["sgd", "rmsprop", "adam"] = "sgd"
+    rate: float = 0.01
+    decay: float = 0.0
+
+    def __post_init__(self) -> None:
+        as_count("horizon", self.horizon)
+        as_count("batch", self.batch)
+        as_positive("rate", self.rate)
+        as_positive("decay", self.decay, zero=True)
+        if self.optimizer not in ("sgd", "rmsprop", "adam"):
+            raise InputError(f"optimizer must be 'sgd', 'rmsprop' or 'adam', got {self.optimizer!r}")
+
+
+class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The keyword arguments of `AdaptiveFilter` that are also keys of a configuration."""
+
+    window: int = 1024
+    """The most samples that one gradient step looks at."""
+    hop: int | None = None
+    """Samples between gradient steps. By default it grows as the gain settles."""
+    forgetting: float = 0.999999
+    """The weight that evidence keeps from one sample to the next, even when no change is noticed."""
+    margin: float | None = None
+    """The guard requires ρ(A - L H) < 1 - margin. By default 1e-6, or less if the model has a slower mode."""
+    ladder: bool = True
+    """Seed the gain from the ladder. Without it, gradient steps do all the work."""
+    gate: bool | None = None
+    """Reject outliers. By default, on when the filter learns."""
+    error_bars: bool = False
+    """Give every estimate a standard deviation for each state."""
+    noise_input: list[list[float]] | None = None
+    """G, (n, k), in Q = G diag(q) Gᵀ: the structure under which `noise` and the error bars work. By default I."""
+    learner: PlainStep | None = None
+    """The paper's plain step, in place of the preconditioned one."""
+
+    def __post_init__(self) -> None:
+        if as_count("window", self.window, SHORTEST_WINDOW) > LONGEST_WINDOW:
+            raise InputError(f"window must be at most {LONGEST_WINDOW}, got {self.window}")
+        if self.hop is not None and as_count("hop", self.hop) > self.window:
+            raise InputError(f"hop must be at most the window, {self.window}, got {self.hop}")
+        if not isinstance(self.forgetting, numbers.Real) or not 0 < self.forgetting <= 1:
+            raise InputError(f"forgetting must be above 0 and at most 1, got {self.forgetting!r}")
+        if self.margin is not None and as_positive("margin", self.margin, zero=True) >= 1:
+            raise InputError(f"margin must be below 1, got {self.margin}")
+        for name in ("ladder", "gate", "error_bars"):
+            if getattr(self, name) not in (True, False) and not (name == "gate" and self.gate is None):
+                raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.learner is not None and not isinstance(self.learner, PlainStep):
+            raise InputError(f"learner must be a PlainStep, got {self.learner!r}")
+        if self.learner is not None and self.learner.horizon >= self.window:
+            raise InputError(f"horizon must be below the window, {self.window}, got {self.learner.horizon}")
