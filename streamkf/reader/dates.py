@@ -1,0 +1,136 @@
+"""Dates and times of day, in seconds. A date without a zone counts as UTC, whatever the machine's zone is."""
+
+import math
+import re
+from datetime import UTC, date, datetime
+from functools import lru_cache
+
+import numpy as np
+
+from streamkf._arrays import Array
+from streamkf.reader.cells import CellError, plain
+from streamkf.reader.numbers import is_missing
+
+DAY = 86400
+_EPOCH = datetime(1970, 1, 1)
+_EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_CENTURY_PIVOT = 69  # POSIX: two-digit years from 69 on are in the 1900s
+_STAMP = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?P<day>\d{1,4}(?:[-/.] ?\d\d?[-/.] ?|[-/. ]+[a-z]{3,9}[-/., ]+)\d{1,4}|[a-z]{3,9}[. ]+\d\d?,? \d{4}|\d{4}-\d\d)?"
+    r"(?:(?(day)(?:[T_:]|,? +))(?P<h>\d{1,4}):(?P<m>[0-5]?\d)(?::(?P<s>[0-5]?\d|60))?"
+    r"(?:[.,](?P<f>\d+))? ?(?P<half>[ap]m)?)?"
+    r" ?(?P<utc>Z|UTC|GMT)?(?:(?(h)|(?!))(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)(\.\d+)?(Z)?)?", re.ASCII)
+
+
+def _match(text: str) -> re.Match[str] | None:
+    if compact := _COMPACT.fullmatch(text):
+        text = compact.expand(r"\1-\2-\3 \4:\5:\6\7\8" if compact[4] else r"\1-\2-\3")
+    match = _STAMP.fullmatch(text)
+    return match if match and (match["day"] or match["h"]) else None
+
+
+def is_stamp(cell: str) -> bool:
+    """Say whether a cell has the shape of a date or a time of day."""
+    return _match(plain(cell)) is not None
+
+
+class Dates:
+    """Reads one column of dates, or of times of day. `order` is "dmy", "mdy" or "ymd", if the user stated it."""
+
+    def __init__(self, order: str | None) -> None:
+        self._order = order
+        self._stated = order is not None
+        self._kind: str | None = None
+        self._last_time_of_day = -math.inf
+        self._midnights = 0
+
+    def read(self, cells: list[str]) -> Array:
+        """Return seconds since 1970, or since the first midnight, with NaN for empty cells."""
+        try:
+            return self._read_iso(cells)
+        except (ValueError, TypeError):
+            matches = [_match(plain(cell)) for cell in cells]
+        if self._order is None:
+            self._order = next(filter(None, (_proven_order(match["day"]) for match in matches if match)), None)
+        seconds = np.full(len(cells), np.nan)
+        for index, match in enumerate(matches):
+            try:
+                if match:
+                    seconds[index] = self._seconds(match)
+                elif not is_missing(cells[index]):
+                    raise ValueError("is not a date or a time in a known form, such as 2024-01-31 12:00:00")
+            except ValueError as error:
+                raise CellError(index, cells[index], str(error)) from None
+        return seconds
+
+    def _read_iso(self, cells: list[str]) -> Array:
+        moments = list(map(datetime.fromisoformat, cells))
+        zoned = moments[0].tzinfo is not None
+        epoch = _EPOCH_UTC if zoned else _EPOCH
+        seconds = np.array([(moment - epoch).total_seconds() for moment in moments])
+        self._keep_to("a date with a zone" if zoned else "a date without a zone")
+        return seconds
+
+    def _keep_to(self, kind: str) -> None:
+        self._kind = self._kind or kind
+        if kind != self._kind:
+            raise ValueError(f"is {kind}, but the column began with {self._kind}")
+
+    def _seconds(self, match: re.Match[str]) -> float:
+        day, h, m, s, fraction, half, utc, sign, zone_h, zone_m = match.groups()
+        if fraction and not s and not day:
+            h, m, s = "0", h, m  # a stopwatch's 12:34.5
+        hours = int(h or 0)
+        if (half and not 1 <= hours <= 12) or (day and hours > 24):
+            raise ValueError("is not a time that exists")
+        if half:
+            hours = hours % 12 + 12 * (half.lower() == "pm")
+        whole = hours * 3600 + int(m or 0) * 60 + int(s or 0)
+        if sign:
+            whole -= int(sign + "1") * (int(zone_h) * 3600 + int(zone_m or 0) * 60)
+        if day:
+            self._keep_to("a date with a zone" if utc or sign else "a date without a zone")
+            whole += DAY * _days(day, self._order, self._stated)
+        else:
+            self._keep_to("a time of day")
+            self._midnights += whole < self._last_time_of_day - DAY / 2
+            self._last_time_of_day = whole
+            whole += DAY * self._midnights
+        scale: int = 10 ** len(fraction or "")
+        return (whole * scale + int(fraction or 0)) / scale
+
+
+@lru_cache(maxsize=1024)
+def _proven_order(day: str | None) -> str | None:
+    """Return the order that a date such as 31/01/2024 must have. Dates with dots put the day first everywhere."""
+    match = re.fullmatch(r"(\d\d?)(\D) ?(\d\d?)\D ?(\d{4})", day or "")
+    if not match:
+        return None
+    return "mdy" if int(match[3]) > 12 else "dmy" if int(match[1]) > 12 or match[2] == "." else None
+
+
+@lru_cache(maxsize=1024)
+def _days(day: str, order: str | None, stated: bool) -> int:
+    """Return the days from 1970 to a date."""
+    parts = [*re.findall(r"[a-z]+|\d+", day.lower()), "1"][:3]
+    named = next((part for part in parts if part.isalpha()), None)
+    if len(parts[0]) == 4 and parts[0] != named:
+        order = "ymd"
+    elif named and not (order == "ymd" and len(parts[2]) < 4):
+        order = "mdy" if parts[0] == named else "dmy"
+    elif order is None or (len(parts[2]) < 4 and not stated):
+        raise ValueError("does not show which part is the day. Give --date-order dmy, mdy or ymd")
+    fields = dict(zip(order, parts, strict=True))
+    try:
+        month = [name.startswith(named) for name in _MONTHS].index(True) + 1 if named else int(fields["m"])
+        year = int(fields["y"])
+        if len(fields["y"]) <= 2:
+            year += 1900 if year >= _CENTURY_PIVOT else 2000
+        return (date(year, month, int(fields["d"])) - _EPOCH.date()).days
+    except ValueError:
+        raise ValueError(f"is not a date that exists, read in the order {order}") from None

@@ -1,0 +1,152 @@
+"""CSV, TSV and their relatives."""
+
+import csv
+from collections.abc import Iterator, Sequence
+
+from streamkf.reader.cells import Cells, quoted, trim
+from streamkf.reader.layout import Layout, Row, is_remark, split
+from streamkf.reader.lines import Lines
+from streamkf.reader.names import fold, locate
+from streamkf.reader.options import Notify
+
+_NUMBER_STARTS = frozenset("0123456789-")
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
+MOST_HELD = 10_000  # rows kept back in case they are only the table's tail; more than that are data
+
+
+class Delimited:
+    """The rows of a table. `lines` must stand at the first line of the head from which `layout` was found."""
+
+    def __init__(self, lines: Lines, layout: Layout, notify: Notify) -> None:
+        self.names, self.units, self.sample = layout.names, layout.units, layout.sample
+        self.separator: str | None = layout.separator
+        self._lines, self._layout, self._notify = lines, layout, notify
+        self._header = [fold(name) for name in layout.names] if layout.header is not None else None
+        self._named = max((i + 1 for i, name in enumerate(self.names) if name), default=len(self.names))
+        self._held: list[tuple[int, Row]] = []
+        self._totals = set(_TOTALS)
+        self._said: set[str] = set()
+        self._blank_line: int | None = None
+        self._pass_preamble()
+
+    def find(self, wanted: str) -> list[int]:
+        return [locate(wanted, self.names, self._lines.name)]
+
+    def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
+        width = len(self.names)
+        while batch := self._lines.read():
+            numbers, rows = self._split(batch)
+            ordinary = all(len(row) == width and row[0][:1] in _NUMBER_STARTS for row in rows)
+            if not ordinary or self._held or self._blank_line or self._repeats_header(rows[0]):
+                numbers, rows = self._sift(numbers, rows, gaps_are_empty_rows)
+            if rows:
+                yield Cells(numbers, [[row[i] for row in rows] for i in positions])
+        for number, row in self._held:
+            if trim(row[0]):
+                self._notify(f"line {number} is skipped: it is the table's {quoted(trim(row[0]))}")
+
+    def _pass_preamble(self) -> None:
+        first, head, layout = self._lines.number, self._lines.read(), self._layout
+        self._lines.unread(head[layout.start :])
+        skipped = [first + i for i in range(layout.start) if i != layout.header and not is_remark(head[i])]
+        if len(skipped) == 1:
+            self._notify(f"line {skipped[0]}, above the data, is skipped: {quoted(head[skipped[0] - first])}")
+        elif skipped:
+            self._notify(f"{len(skipped)} lines above the data are skipped, up to line {skipped[-1]}")
+
+    def _split(self, batch: list[str]) -> tuple[Sequence[int], list[Row]]:
+        """Return each record's first line number and its cells. A remark has no cells."""
+        separator, first = self._layout.separator, self._lines.number - len(batch)
+        text = "\n".join(batch)
+        if not any(sign in text for sign in ('"', "#", "//", "```")):
+            cut = None if separator == " " else separator
+            rows = [line.split(cut) for line in batch]
+            if len(self.names) == 1:
+                rows = [row if trim(line) else [] for row, line in zip(rows, batch, strict=True)]
+            return range(first, first + len(batch)), rows
+        numbers, rows, taken = [], [], 0
+
+        def feed() -> Iterator[str]:
+            nonlocal taken
+            while taken < len(batch) or (batch.extend(self._lines.read()) or taken < len(batch)):  # type: ignore[func-returns-value]
+                taken += 1
+                yield batch[taken - 1].strip(" ") + "\n"
+
+        records = csv.reader(feed(), delimiter=separator, skipinitialspace=True, strict=True)
+        while taken < len(batch):
+            start, line = taken, batch[taken]
+            numbers.append(first + start)
+            if is_remark(line) and not self._is_tagged_row(line):
+                rows.append([])
+                taken += 1
+                continue
+            try:
+                rows.append(next(records))
+            except csv.Error as error:
+                if taken > start + 1 or line.count('"') % 2:
+                    raise self._lines.error(first + start, f"a quotation mark is not closed ({error})") from None
+                rows.append(split(line, separator))  # only text after a closing quote
+        return numbers, rows
+
+    def _is_tagged_row(self, line: str) -> bool:
+        """Say whether a line that starts like a comment is a full row of a table whose first column is text."""
+        starts_with_text = any(row[0].strip()[:1] not in _NUMBER_STARTS for row in self.sample[:1] if row)
+        full = len(split(line, self._layout.separator)) == len(self.names) > 1
+        return full and starts_with_text and not line.startswith("# ")
+
+    def _sift(self, numbers: Sequence[int], rows: list[Row], gaps_are_empty_rows: bool) -> tuple[list[int], list[Row]]:
+        """Drop the rows that are not data, and bring the others to the header's width."""
+        kept: list[tuple[int, Row]] = []
+        width = len(self.names)
+        for number, row in zip(numbers, rows, strict=True):
+            label = trim(row[0]) if row else ""
+            empty = not label and not any(map(trim, row))
+            if empty and not (gaps_are_empty_rows and len(row) >= self._named):
+                if width == 1 and gaps_are_empty_rows:
+                    self._blank_line = self._blank_line or number
+                continue
+            if self._repeats_header(row):
+                continue
+            entry = number, row if len(row) == width else self._fit(number, row)
+            if ((empty and width > 1) or label.lower().rstrip(":") in self._totals) and len(self._held) < MOST_HELD:
+                self._held.append(entry)
+                continue
+            if self._held or self._blank_line:
+                kept += self._release()
+            kept.append(entry)
+        return [number for number, _ in kept], [row for _, row in kept]
+
+    def _release(self) -> list[tuple[int, Row]]:
+        """More data has come, so what looked like the table's tail was part of it."""
+        held, self._held = self._held, []
+        for number, row in held:
+            self._totals.discard(trim(row[0]).lower().rstrip(":"))
+            if not any(map(trim, row)):
+                self._say_once(number, "has only separators: such rows are missing samples")
+        if self._blank_line:
+            self._say_once(self._blank_line, "holds no cell: such lines are skipped. Write NA for a missing sample")
+        self._blank_line = None
+        return held
+
+    def _repeats_header(self, row: Row) -> bool:
+        """Logs that were joined end to end repeat their header."""
+        header = self._header
+        return header is not None and fold(row[0]) == header[0] and list(map(fold, row)) == header
+
+    def _fit(self, number: int, row: Row) -> Row:
+        width = len(self.names)
+        if len(row) < self._named:
+            self._say_once(number, f"has fewer than {self._named} cells: in such rows the last ones are missing")
+        elif len(row) > width and any(map(trim, row[self._named :])):
+            table = "the rows above have" if self._header is None else "the header has"
+            raise self._lines.error(
+                number,
+                f"{len(row)} cells, where {table} {self._named}. A cell that holds the separator, "
+                "such as a number with a decimal comma, must be in quotes",
+            )
+        return (row + [""] * width)[:width]
+
+    def _say_once(self, number: int, what: str) -> None:
+        if what not in self._said:
+            self._said.add(what)
+            self._notify(f"line {number} {what}")

@@ -1,0 +1,111 @@
+"""JSON lines: an object or an array on each line. Nested values are columns such as `gps.lat` and `y.0`."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+
+from streamkf.reader.cells import Cells, quoted, trim
+from streamkf.reader.layout import is_remark
+from streamkf.reader.lines import Lines
+from streamkf.reader.names import fold, is_position, locate, matches
+
+_START = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*($|[{\[]|[^\]]*,.*\]\s*$|[-\d.eE+\s]+\]\s*$))')
+_DECODER = msgspec.json.Decoder(float_hook=str)  # numbers stay text, so that a stamp keeps every digit
+
+Record = dict[str, Any]
+
+
+def is_json(head: list[str]) -> bool:
+    first = next((line for line in head if not is_remark(line)), "")
+    return _START.match(first) is not None
+
+
+class JsonLines:
+    """The rows of a log in JSON lines. Its columns are the keys in `head`, whose first line is `lines.number`."""
+
+    def __init__(self, lines: Lines, head: list[str]) -> None:
+        self._lines = lines
+        records = [_flatten(record) for record in self._decode(lines.number, head)[1]]
+        self._keys = list(dict.fromkeys(key for record in records for key in record))
+        parents = {key.rpartition(".")[0] for key in self._keys}
+        self._keys = [key for key in self._keys if key not in parents or any(r.get(key) is not None for r in records)]
+        self.names = list(self._keys)
+        self.units = [""] * len(self.names)
+        self.sample = [[_text(record.get(key)) for key in self._keys] for record in records]
+        self.separator: str | None = None
+
+    def has(self, wanted: str) -> bool:
+        return is_position(wanted) or bool(matches(wanted, self.names) or self._items(wanted))
+
+    def find(self, wanted: str) -> list[int]:
+        if not matches(wanted, self.names) and (items := self._items(wanted)):
+            return items
+        return [locate(wanted, self.names, self._lines.name)]
+
+    def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
+        keys, known = [self._keys[i] for i in positions], set(self._keys)
+        respelled = {fold(key): key for key in keys}
+        nested = any("." in key for key in keys)
+        while batch := self._lines.read():
+            numbers, records = self._decode(self._lines.number - len(batch), batch)
+            for index, record in enumerate(records):
+                if nested:
+                    record = records[index] = _flatten(record)
+                if not record.keys() <= known:
+                    for key in record.keys() - known:
+                        record.setdefault(respelled.get(fold(key), key), record[key])
+            if records:
+                yield Cells(numbers, [[_text(record.get(key)) for record in records] for key in keys])
+
+    def _items(self, wanted: str) -> list[int]:
+        return [i for i, name in enumerate(self.names) if fold(name.rpartition(".")[0]) == fold(wanted)]
+
+    def _decode(self, first: int, batch: list[str]) -> tuple[list[int], list[Record]]:
+        numbers, records = [], []
+        for number, line in enumerate(batch, first):
+            try:
+                value = _DECODER.decode(line)
+            except (ValueError, RecursionError):
+                if is_remark(line):
+                    continue
+                value = self._decode_leniently(number, line)
+            if type(value) is list and not any(isinstance(item, dict | list) for item in value):
+                value = {str(i): item for i, item in enumerate(value, 1)}
+            if type(value) is not dict:
+                raise self._lines.error(number, f"{quoted(line)} is not one record. {_ONE_A_LINE}")
+            numbers.append(number)
+            records.append(value)
+        return numbers, records
+
+    def _decode_leniently(self, number: int, line: str) -> Any:
+        """Python's own encoder writes NaN and Infinity, which are not JSON."""
+        try:
+            return json.loads(trim(line), parse_float=str, parse_constant=str, strict=False)
+        except json.JSONDecodeError as error:
+            advice = f". {_ONE_A_LINE}" if trim(line) in ("[", "{") or trim(line).startswith("[{") else ""
+            raise self._lines.error(number, f"not JSON at character {error.colno}: {error.msg}{advice}") from None
+        except (ValueError, RecursionError):
+            raise self._lines.error(number, "the JSON is nested too deeply, or has too long a number") from None
+
+
+_ONE_A_LINE = "JSON lines have one record on each line: `jq -c '.[]'` makes them from an array"
+
+
+def _flatten(record: Record) -> Record:
+    flat: Record = {}
+    stack: list[tuple[str, Any]] = list(reversed(record.items()))
+    while stack:
+        key, value = stack.pop()
+        if isinstance(value, dict | list):
+            items = value.items() if isinstance(value, dict) else enumerate(value)
+            stack += reversed([(f"{key}.{name}", item) for name, item in items])
+        else:
+            flat[key] = value
+    return flat
+
+
+def _text(value: Any) -> str:
+    return value if type(value) is str else "" if value is None else str(value)

@@ -1,0 +1,184 @@
+"""Find the separator, the header and the first data row in the first lines of a table."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from streamkf.reader.cells import plain, trim
+from streamkf.reader.dates import is_stamp
+from streamkf.reader.names import is_position, matches
+from streamkf.reader.numbers import is_missing, is_number
+from streamkf.reader.options import ReadOptions
+
+ONE_COLUMN = "\x1f"  # a separator that text does not hold
+SEPARATORS = ("\t", ";", ",", "|", ONE_COLUMN, " ")  # on a tie, the one less likely to be there by chance goes first
+LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to outvote a few odd rows
+UNIT_ROWS = 2  # data loggers write the units, and some also how each column was sampled
+_HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+_UNIT = re.compile(r"|-|%|[(\[].*[)\]]|[°º].*|[kcmunµμ]?(s|m|g|V|A|W|Pa|Hz)|deg\w*|rad|sec|min|\w{1,3}/\w{1,3}(\^?\d)?")
+
+Row = list[str]
+
+
+class Layout(NamedTuple):
+    separator: str
+    names: Row
+    """Empty strings where there is no header."""
+    units: Row
+    header: int | None
+    """The header's place among the lines."""
+    start: int
+    """The place of the first line after the header and the units."""
+    sample: list[Row]
+
+
+def split(line: str, separator: str) -> Row:
+    """Return the cells of one line."""
+    if '"' not in line:
+        return line.split(None if separator == " " else separator)
+    try:
+        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def is_remark(line: str) -> bool:
+    """Say whether a line is blank, a comment or a code fence. A spreadsheet's #N/A and a sensor's #1 are data."""
+    text = trim(line)
+    return not text or (text.startswith(("#", "//", "```")) and not re.match(r"#(\d|N/A|[A-Z/0]+[!?])", text))
+
+
+@lru_cache(maxsize=4096)
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
+def find_layout(lines: list[str], options: ReadOptions) -> Layout:
+    """Return the likeliest layout. Its sample is empty if no data row has come yet."""
+    hint = _HINT.fullmatch(lines[0].strip(" ")) if lines else None
+    stated = options.separator or (hint[1] if hint else None)
+    body = [line for line in lines if not is_remark(line)][-LINES_JUDGED:]
+    ranked = [stated] if stated else sorted(SEPARATORS, key=lambda separator: -_share_of_values(body, separator))
+    if wanted := [name for name in options.wanted if not is_position(name)]:
+        for separator in ranked:
+            header = _named_header(lines, separator, wanted, _shape(body, separator)[0])
+            if header is not None:
+                if not stated and len(split(lines[header], separator)) == 1:
+                    separator = ONE_COLUMN
+                return _below(lines, separator, header, options)
+    layout = _by_shape(lines, body, ranked[0], options)
+    if not stated and layout.header is None and _share_of_values(body, ONE_COLUMN) == _share_of_values(body, ranked[0]):
+        # 1,5 is two numbers, unless there is one name above it or the comma is known to be a decimal mark.
+        single = _by_shape(lines, body, ONE_COLUMN, options)
+        if single.header is not None or options.decimal == ",":
+            return single
+    return layout
+
+
+def _share_of_values(body: list[str], separator: str) -> float:
+    """The right separator leaves numbers and dates whole, so that they make up most of the text."""
+    rows = [split(line, separator) for line in body]
+    if separator != ONE_COLUMN and all(len(row) < 2 for row in rows):
+        return -1.0
+    cells = [cell for row in rows for cell in row if re.search(r"\d", cell)]
+    digits = [sum(map(str.isdigit, cell)) for cell in cells]
+    share = sum(n for n, cell in zip(digits, cells, strict=True) if is_value(cell)) / max(sum(digits), 1)
+    # Spaces also cut up dates and free text, and so find values in any table: they must win clearly.
+    return share * (0.6 if separator == " " else 1.0)
+
+
+def _shape(body: list[str], separator: str) -> tuple[int, list[int]]:
+    """Return the usual width of a data row, and the columns that mostly hold values."""
+    rows = [row for line in body if any(map(is_value, row := split(line, separator)))]
+    rows = rows[len(rows) // 2 :]  # details such as "Rate,100" come above the data
+    if not rows:
+        return 0, []
+    width = max(Counter(map(len, rows)).items(), key=lambda item: (item[1], item[0]))[0]
+    filled = [[row[i] for row in rows if i < len(row) and not is_missing(row[i])] for i in range(width)]
+    return width, [i for i, cells in enumerate(filled) if 2 * sum(map(is_value, cells)) > len(cells)]
+
+
+def _header_cells(line: str, separator: str) -> Row:
+    """NumPy and gnuplot write the header as a comment."""
+    return [trim(cell) for cell in split(re.sub(r"^#+ *(?=[^\s,;|#])", "", line), separator)]
+
+
+def _named_header(lines: list[str], separator: str, wanted: Sequence[str], width: int) -> int | None:
+    """Return the line that holds every wanted name. A title may hold them too, but it is narrower than the data."""
+    found = []
+    for index, line in enumerate(lines):
+        names = _header_cells(line, separator)
+        if all(matches(name, names) for name in wanted):
+            if len(names) >= width:
+                return index
+            found.append(index)
+    return found[-1] if found else None
+
+
+def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOptions) -> Layout:
+    width, columns = _shape(body, separator)
+    rows = [
+        [*_header_cells(line, separator), *[""] * width]
+        for line in lines[: _first_data(lines, separator, options, columns)]
+    ]
+    if len(rows) == len(lines):  # no data yet: the last line that says anything may be the header
+        last = max((i for i, line in enumerate(lines) if not is_remark(line)), default=None)
+        return (
+            Layout(separator, [], [], None, len(lines), []) if last is None else _below(lines, separator, last, options)
+        )
+    header = None
+    for index in reversed(range(len(rows))):
+        # A table's index, in its first column, often has no name.
+        names = [rows[index][i] for i in columns if i or rows[index][0] or len(columns) == 1]
+        fits = not is_remark(lines[index]) or len(_header_cells(lines[index], separator)) == width
+        if all(names) and fits and not lines[index].startswith("```") and not _HINT.fullmatch(lines[index]):
+            header = index
+            if not all(_UNIT.fullmatch(name) for name in names):
+                break
+        elif header is not None and trim(lines[index]):
+            break
+    if header is not None:
+        return _below(lines, separator, header, options)
+    sample = _sample(lines[len(rows) :], separator)
+    width = max(width, len(sample[0]))
+    return Layout(separator, [""] * width, [""] * width, None, len(rows), sample)
+
+
+def _first_data(lines: list[str], separator: str, options: ReadOptions, columns: list[int]) -> int:
+    """Return the first line whose leftmost column of values has a value, and that is as wide as the data."""
+    for index, line in enumerate(lines):
+        if columns and not is_remark(line) and len(row := split(line, separator)) > columns[-1]:
+            cells = [row[i] for i in columns if not _is_gap(row[i], options)]
+            if is_value(cells[0]) if cells else any(trim(row[i]) not in ("", "-") for i in columns):
+                return index
+    return len(lines)
+
+
+def _is_gap(cell: str, options: ReadOptions) -> bool:
+    return is_missing(cell) or plain(cell).lower() in (plain(value).lower() for value in options.missing)
+
+
+def _below(lines: list[str], separator: str, header: int, options: ReadOptions) -> Layout:
+    """Return the layout under a header. Rows of units have text where the data has values, and no value at all."""
+    names = _header_cells(lines[header], separator)
+    after = [i for i in range(header + 1, len(lines)) if not is_remark(lines[i])]
+    columns = _shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or range(len(names))
+    units, start = [""] * len(names), header + 1
+    for index in after[:UNIT_ROWS]:
+        row = [*map(trim, split(lines[index], separator)), *[""] * len(names)]
+        labels = [
+            row[i]
+            for i in columns
+            if i < len(row) and (not _is_gap(row[i], options) or (row[i] == "-" and len(names) > 1))
+        ]
+        if not labels or any(map(is_value, row)) or any(re.search(r"(?<![\w^(-])\d", label) for label in labels):
+            break
+        units, start = (units if any(units) else row[: len(names)]), index + 1
+    return Layout(separator, names, units, header, start, _sample(lines[start:], separator))
+
+
+def _sample(lines: list[str], separator: str) -> list[Row]:
+    return [split(line, separator) for line in lines if not is_remark(line)]

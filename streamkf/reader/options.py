@@ -1,0 +1,31 @@
+"""What a user can say about a log. The command line's options have the same names."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+Notify = Callable[[str], None]
+"""Told, in one line each, what the reader skipped or assumed."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """A column is given by its name or by its number, from 1. Whatever is left out is found from the log."""
+
+    columns: tuple[str, ...] = ()
+    """The measurements. By default, every column of numbers that has no other use and is not named like a time."""
+    inputs: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    """One column, or two that hold a date and a time of day."""
+    stream_column: str | None = None
+    missing: tuple[str, ...] = ()
+    time_unit: str | None = None
+    date_order: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    skip_lines: int = 0
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """Every column that was asked for."""
+        return (*self.columns, *self.inputs, *self.time, *([self.stream_column] if self.stream_column else []))
