@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamkf._arrays import Array, as_count, as_covariance, as_floats, as_matrix
+from streamkf._arguments import Seed, as_drive, as_generator, as_noise, as_rows, as_state, as_state_cov
+from streamkf._arrays import Array, as_count, as_floats
 from streamkf._riccati import steady_covariance
 from streamkf.errors import InputError
 from streamkf.model import Model
@@ -23,8 +24,6 @@ from streamkf.model import Model
 __all__ = ["Reference", "Run", "reference_filter", "simulate", "simulate_trials"]
 
 SPIKE_SIZE = 100  # in deviations of the best filter's innovation: wrong beyond any doubt
-
-Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,17 +76,16 @@ def simulate(
     100 innovation deviations: a number, or anything that broadcasts to (samples, m). A mask is a chance of 0 or 1.
     A seed gives the same states and sensor noise whatever is lost or spiked.
     """
-    N, n, m = as_count("samples", samples), model.n, model.m
-    Q, R = as_covariance("Q", Q, n), as_covariance("R", R, m)
+    N, m = as_count("samples", samples), model.m
+    Q, R = as_noise(model, Q, R)
     q, r = _spread("q_scale", q_scale, (N,)), _spread("r_scale", r_scale, (N,))
     row_loss, cell_loss = _spread("lost_rows", lost_rows, (N,), 1), _spread("lost_cells", lost_cells, (N, m), 1)
     spike_chance = _spread("spikes", spikes, (N, m), 1)
-    if u is not None and model.B is None:
-        raise InputError("u must be None, since the model has no B")
-    u = None if u is None else as_matrix("u", u, N, model.p)
-    start, rng = _start(model, x0), _generator(seed)
+    drive = as_drive(model, "u", u, N)
+    u = None if u is None else as_rows("u", u, model.p)
+    start, rng = as_state(model, "x0", x0), as_generator(seed)
 
-    pushes = _normal(rng, Q, N) * np.sqrt(q)[:, None] + _drive(model, u, N)
+    pushes = _normal(rng, Q, N) * np.sqrt(q)[:, None] + drive
     x = _roll_out(model.A, start, pushes)
     y = x @ model.H.T + _normal(rng, R, N) * np.sqrt(r)[:, None]
     lost = (rng.random(N) < row_loss)[:, None] | (rng.random((N, m)) < cell_loss)
@@ -115,8 +113,8 @@ def simulate_trials(
     Return the states, (trials, samples, n), and the measurements, (trials, samples, m).
     """
     M, N = as_count("trials", trials), as_count("samples", samples)
-    Q, R = as_covariance("Q", Q, model.n), as_covariance("R", R, model.m)
-    mean, spread, rng = _start(model, x0), _start_cov(model, P0), _generator(seed)
+    Q, R = as_noise(model, Q, R)
+    mean, spread, rng = as_state(model, "x0", x0), as_state_cov(model, P0), as_generator(seed)
     x = _roll_out(model.A, mean + _normal(rng, spread, M), _normal(rng, Q, N, M))
     y = x @ model.H.T + _normal(rng, R, N, M)
     return x.swapaxes(0, 1), y.swapaxes(0, 1)
@@ -128,9 +126,9 @@ def reference_filter(run: Run, P0: ArrayLike | None = None) -> Reference:
     `P0` makes it doubt that first state: it is the covariance that the filter starts from.
     """
     A, H = run.model.A, run.model.H
-    x, P = run.x[0], _start_cov(run.model, P0)
+    x, P = run.x[0], as_state_cov(run.model, P0)
     state, predicted = np.empty_like(run.x), np.empty_like(run.x)
-    drive, usable = _drive(run.model, run.u, len(run.y)), ~np.isnan(run.y) & ~run.spiked
+    drive, usable = as_drive(run.model, "u", run.u, len(run.y)), ~np.isnan(run.y) & ~run.spiked
     for t, seen in enumerate(usable):
         predicted[t] = x
         if seen.any():
@@ -167,25 +165,6 @@ def _normal(rng: np.random.Generator, covariance: Array, *shape: int) -> Array:
     values[values < len(values) * np.finfo(float).eps * values[-1]] = 0.0
     root: Array = (vectors * np.sqrt(values)) @ vectors.T * scale
     return rng.standard_normal((*shape, len(root))) @ root
-
-
-def _drive(model: Model, u: Array | None, samples: int) -> Array:
-    return np.zeros((samples, model.n)) if u is None or model.B is None else u @ model.B.T
-
-
-def _start(model: Model, x0: ArrayLike | None) -> Array:
-    return np.zeros(model.n) if x0 is None else as_matrix("x0", x0, model.n, 1)[:, 0]
-
-
-def _start_cov(model: Model, P0: ArrayLike | None) -> Array:
-    return np.zeros((model.n, model.n)) if P0 is None else as_covariance("P0", P0, model.n)
-
-
-def _generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number from 0 on, a NumPy Generator or None, got {seed!r}") from None
 
 
 def _spread(name: str, value: ArrayLike, shape: tuple[int, ...], most: float = np.inf) -> Array:
