@@ -72,7 +72,8 @@ class Model:
     @classmethod
     def _kinematic(cls, chain: tuple[str, ...], dt: float, dims: int) -> Self:
         dt, axes, order = as_positive("dt", dt), np.eye(as_count("dims", dims)), len(chain)
-        A = np.sum([np.eye(order, k=k) * math.prod([dt] * k) / math.factorial(k) for k in range(order)], axis=0)
+        powers = _sampled(np.array([math.prod([dt] * k) / math.factorial(k) for k in range(order)]), dt)
+        A = np.sum([np.eye(order, k=k) * powers[k] for k in range(order)], axis=0)
         names = chain if dims == 1 else [f"{name}_{axis}" for axis in range(dims) for name in chain]
         return cls(np.kron(axes, A), np.kron(axes, np.eye(1, order)), dt=dt, states=names)
 
@@ -82,6 +83,8 @@ class Model:
 
         The states are position and velocity. With `offset`, a third state is a level that the sensor adds.
         """
+        if offset not in (True, False):
+            raise InputError(f"offset must be True or False, got {offset!r}")
         omega = 2 * math.pi * as_positive("frequency", frequency)
         friction = 2 * omega * as_positive("damping", damping, zero=True)
         A = np.array([[0, 1, 0], [-omega * omega, -friction, 0], [0, 0, 0]])
@@ -98,13 +101,14 @@ class Model:
         A, dt = as_square("A", A), as_positive("dt", dt)
         n = len(A)
         top = A if B is None else np.hstack([A, as_matrix("B", B, rows=n)])
-        held = expm(np.pad(top, ((0, top.shape[1] - n), (0, 0))) * dt)
+        with np.errstate(all="ignore"):
+            held = _sampled(expm(np.pad(top, ((0, top.shape[1] - n), (0, 0))) * dt), dt)
         return cls(held[:n, :n], H, None if B is None else held[:n, n:], dt, states=states)
 
     @classmethod
     def from_statespace(cls, system: Any, dt: float | None = None) -> Self:
         """Take a scipy.signal or python-control system. A continuous one needs `dt`. Its D must be zero."""
-        if hasattr(system, "to_ss"):
+        if hasattr(system, "to_ss"):  # a transfer function
             system = system.to_ss()
         if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
             raise InputError(f"system must be a state-space system with A, B, C and D, got {type(system).__name__}")
@@ -147,6 +151,12 @@ class Model:
 
 def _rebuild(cls: type[Model], A: Array, H: Array, B: Array | None, dt: float, states: Sequence[str]) -> Model:
     return cls(A, H, B, dt, states=states)
+
+
+def _sampled(entries: Array, dt: float) -> Array:
+    if not np.isfinite(entries).all():
+        raise InputError(f"dt must be short enough that the state stays finite over one period, got {dt}")
+    return entries
 
 
 def _frozen(matrix: Array) -> Array:

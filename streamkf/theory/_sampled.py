@@ -66,5 +66,5 @@ def adjoint_pass(model: Model, L: Array, e: Array, W: Array, counted: int) -> Ar
         r[t - 1] = r[t] @ A_L
         if t >= N - counted:
             r[t - 1] += e[t] @ W @ model.H
-    g: Array = np.tensordot(r, e, axes=([0, 1], [0, 1]))
-    return -2 * g / M
+    g: Array = np.tensordot(r, e, axes=([0, 1], [0, 1])) / M
+    return -2 * g
