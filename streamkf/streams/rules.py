@@ -1,0 +1,45 @@
+"""Which model serves which stream."""
+
+import fnmatch
+import re
+from collections.abc import Sequence
+from typing import Annotated
+
+import msgspec
+
+from streamkf._spec import ModelSpec
+from streamkf.filter import AdaptiveFilter
+
+LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message
+
+
+class ModelTable(ModelSpec, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """One `[[model]]` table: a model, the streams that it serves, and what to publish about them."""
+
+    streams: Annotated[str, msgspec.Meta(min_length=1)] = "*"
+    forecast: Annotated[int, msgspec.Meta(ge=0, le=LONGEST_FORECAST)] = 0
+    noise: bool = False
+
+
+class Rule:
+    """A `[[model]]` table with its model built."""
+
+    def __init__(self, table: ModelTable) -> None:
+        self.table = table
+        self.model = table.model()
+        self.matches = re.compile(fnmatch.translate(table.streams)).match
+
+    def start(self) -> AdaptiveFilter:
+        """Return the filter of a new stream."""
+        return AdaptiveFilter(self.model, **self.table.settings())
+
+    def resume(self, saved: bytes) -> AdaptiveFilter:
+        """Return a saved filter under this table's settings. It keeps the gain that it has learned."""
+        settings = self.table.settings()
+        del settings["gain"]
+        return AdaptiveFilter.from_bytes(saved, **settings)
+
+
+def rule_for(rules: Sequence[Rule], name: str) -> Rule | None:
+    """Return the first rule whose glob matches the stream's name."""
+    return next((rule for rule in rules if rule.matches(name)), None)

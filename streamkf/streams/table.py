@@ -1,0 +1,183 @@
+"""The table of live filters: a payload goes in, and topics with their payloads come out."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from streamkf.errors import InputError, SavedStateError
+from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, raw_columns
+from streamkf.streams.limits import Limits, Refusal, quoted
+from streamkf.streams.messages import ENCODERS, Encoding, Event, Sample, topic
+from streamkf.streams.rules import Rule, rule_for
+from streamkf.streams.stream import Stream
+from streamkf.streams.throttle import Throttle
+
+log = logging.getLogger("streamkf")
+
+# Every refusal is counted. Only so many are told, as (at once, then a second).
+PUBLISHED_REFUSALS = 100, 20.0
+LOGGED_REFUSALS = 10, 0.1
+
+
+class Source(NamedTuple):
+    """How an input's payloads are read, and the stream of those that name none."""
+
+    decode: Decoder
+    default: bytes
+
+
+class Table:
+    """Streams by the UTF-8 of their names.
+
+    `emit(topic, payload)` is called for all that is published. `load(name)` returns a stream's saved filter, if any.
+    """
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        limits: Limits,
+        encoding: Encoding,
+        emit: Callable[[bytes, bytes], None],
+        load: Callable[[str], bytes | None] | None = None,
+    ) -> None:
+        self._rules, self._limits, self._encode, self._emit, self._load = rules, limits, ENCODERS[encoding], emit, load
+        self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
+        self.live: dict[bytes, Stream] = {}
+        # The streams that have had samples since their last checkpoint, and since their last gain message.
+        self.unsaved: dict[bytes, Stream] = {}
+        self.unreported: dict[bytes, Stream] = {}
+        self.statuses: defaultdict[str, int] = defaultdict(int)
+        self.refusals: Counter[str] = Counter()
+        self.events: Counter[str] = Counter()
+
+    def take(self, source: Source, key: bytes, payload: bytes, now: float) -> None:
+        """Answer one message. `key` is its stream frame, or empty. Never raises: a bad message is refused."""
+        try:
+            if len(payload) > self._limits.message_bytes:
+                raise self._limits.refusal("message_bytes", f"the payload has {len(payload)} bytes")
+            message = source.decode(payload)
+            if not isinstance(message, Sample):
+                self._take_many(message, key, source.default, now)
+                return
+            key = key or (message.stream.encode() if message.stream else source.default)
+            stream = self.live.get(key) or self._open(key)
+            estimate = stream.step(message)
+            self._emit(stream.topic, self._encode(estimate))
+            self.statuses[estimate.status] += 1
+            self._touch(stream, now)
+        except Exception as error:
+            self.refuse(error, key, now)
+
+    def _take_many(self, message: Decoded, key: bytes, default: bytes, now: float) -> None:
+        """Answer a batch or a raw frame. Every part is checked before any filter moves."""
+        assert not isinstance(message, Sample)
+        if not len(message):
+            self._emit(topic("estimate", self._name(key or default)), self._encode([]))
+            return
+        parts: list[tuple[Stream, Columns, list[Sample] | None]] = []
+        if isinstance(message, list):
+            self._check_length(len(message))
+            groups = {key: message} if key else _by_stream(message, default)
+            if len(groups) > 1:
+                self._check_room(len(groups.keys() - self.live.keys()))
+            for key, batch in groups.items():
+                stream = self.live.get(key) or self._open(key)
+                parts.append((stream, batch_columns(batch, stream.rule.model), batch))
+        else:
+            stream = self.live.get(key or default) or self._open(key or default)
+            self._check_length(len(message) // stream.m)
+            parts.append((stream, raw_columns(message, stream.rule.model), None))
+        for stream, columns, samples in parts:
+            estimates = stream.run(columns, samples)
+            self._emit(stream.topic, self._encode(estimates))
+            self._count([estimate.status for estimate in estimates])
+            self._touch(stream, now)
+
+    def _check_length(self, samples: int) -> None:
+        if samples > self._limits.batch_length:
+            raise self._limits.refusal("batch_length", f"the batch has {samples} samples")
+
+    def _check_room(self, newcomers: int) -> None:
+        if (total := len(self.live) + newcomers) > self._limits.streams:
+            raise self._limits.refusal("streams", f"there would be {total} streams in memory")
+
+    def _count(self, statuses: list[str]) -> None:
+        for status in set(statuses):
+            self.statuses[status] += statuses.count(status)
+
+    def _touch(self, stream: Stream, now: float) -> None:
+        """Note an answered message. A new stream joins the table only here, so a refused one leaves no trace."""
+        key, stream.seen = stream.key, now
+        self.live[key] = self.unsaved[key] = self.unreported[key] = stream
+        if stream.filter.has_events:
+            for event in stream.events():
+                self.events[event.kind] += 1
+                self._emit(topic("event", stream.name), self._encode(event))
+
+    def _name(self, key: bytes) -> str:
+        if len(key) > self._limits.name_length:
+            raise self._limits.refusal("name_length", f"the stream's name has {len(key)} bytes")
+        try:
+            return key.decode()
+        except UnicodeDecodeError:
+            raise Refusal("malformed", f"the stream's name is not UTF-8: {quoted(key)}") from None
+
+    def _open(self, key: bytes) -> Stream:
+        name = self._name(key)
+        rule = rule_for(self._rules, name)
+        if rule is None:
+            raise Refusal("no_model", "no model's `streams` matches this name", name)
+        self._check_room(1)
+        try:
+            saved = self._load(name) if self._load else None
+            return Stream(name, rule, rule.start() if saved is None else rule.resume(saved))
+        except SavedStateError as error:
+            remedy = "It is left as it is; `streamkf forget` lets the stream start anew"
+            raise Refusal("store", f"the saved filter cannot be used: {error}. {remedy}", name) from None
+
+    def report(self, stream: Stream) -> None:
+        """Publish a stream's gain message."""
+        self.unreported.pop(stream.key, None)
+        self._emit(topic("gain", stream.name), self._encode(stream.report()))
+
+    def evict(self, before: float) -> None:
+        """Drop from memory the streams that are saved, and have had no sample since `before`."""
+        for stream in [stream for stream in self.live.values() if stream.seen < before]:
+            if stream.key not in self.unsaved:
+                del self.live[stream.key]
+                self.unreported.pop(stream.key, None)
+
+    def refuse(self, error: Exception, key: bytes, now: float) -> None:
+        """Count a refused message, and publish and log it unless there is a flood."""
+        if isinstance(error, Refusal):
+            refusal = error
+        elif isinstance(error, InputError):
+            refusal = Refusal("malformed", str(error))
+        else:
+            refusal = Refusal("internal", f"a fault in streamkf: {error!r}")
+        self.refusals[refusal.reason] += 1
+        publish, write = self._published.admit(now), self._logged.admit(now)
+        if publish is None and write is None:
+            return
+        try:
+            name = refusal.stream or self._name(key) or None
+        except Refusal:
+            name = None
+        if publish is not None:
+            event = Event(name, "refused", str(refusal), reason=refusal.reason, suppressed=publish)
+            self._emit(topic("event", name or ""), self._encode(event))
+        if write is not None:
+            whose = f" for {quoted(name)}" if name else ""
+            more = f" ({write} more were not logged)" if write else ""
+            trace = error if refusal.reason == "internal" else None
+            log.warning("refused a message%s: %s%s", whose, refusal, more, exc_info=trace)
+
+
+def _by_stream(batch: list[Sample], default: bytes) -> dict[bytes, list[Sample]]:
+    groups: dict[bytes, list[Sample]] = {}
+    if len({sample.stream for sample in batch}) == 1:
+        return {(batch[0].stream or "").encode() or default: batch}
+    for sample in batch:
+        groups.setdefault((sample.stream or "").encode() or default, []).append(sample)
+    return groups
