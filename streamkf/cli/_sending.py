@@ -1,0 +1,109 @@
+"""Put rows on the wire for `send`."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import repeat
+from typing import Self
+
+import zmq
+
+from streamkf.reader import Block, LogReader, ReadOptions
+from streamkf.reader.options import Notify
+from streamkf.service.client import Route, dial
+from streamkf.streams.messages import ENCODERS, Encoding, Sample
+
+Row = tuple[str, Sample]
+
+CLOCK_STEP = 10.0  # seconds: a stamp further back than this is a new clock, not a row out of order
+HELD_UP = 5.0  # seconds of waiting on the service before saying so
+ABORT_LINGER_MS = 1000
+
+
+@contextmanager
+def table_rows(file: str, reading: ReadOptions, stream: str, notify: Notify) -> Iterator[Iterator[list[Row]]]:
+    """Open a log, and give its rows in lists, as they arrive."""
+    with LogReader(file, reading, notify) as log:
+        if not reading.columns:
+            notify(f"sending the columns {', '.join(map(repr, log.columns))}")
+        yield (_rows(block, stream) for block in log)
+
+
+def _rows(block: Block, stream: str) -> list[Row]:
+    u, t = (repeat(None) if column is None else column.tolist() for column in (block.u, block.t))
+    return list(zip(block.streams or repeat(stream), map(Sample, block.y.tolist(), u, t), strict=False))
+
+
+class Pacer:
+    """When each sample is due: by its stamp at `speed` times real time, or else at a steady `rate`."""
+
+    def __init__(self, speed: float, rate: float | None) -> None:
+        self._speed, self._rate = speed, rate
+        self._due: float | None = None
+        self._latest: float | None = None
+
+    def due(self, t: float | None, now: float) -> float:
+        """Return the time of the next sample on the clock of `now`. Delays do not add up."""
+        step = 0.0
+        if self._rate:
+            step = 1 / self._rate
+        elif t is not None and t == t:
+            if self._latest is None or t < self._latest - CLOCK_STEP:
+                self._latest = t
+            step, self._latest = max(t - self._latest, 0.0) / self._speed, max(t, self._latest)
+        self._due = now if self._due is None else self._due + step
+        return self._due
+
+
+class Sender:
+    """A connection to the service. Leaving its `with` block waits until everything has gone out."""
+
+    def __init__(self, route: Route, format: Encoding, batch: int, timeout: float, say: Callable[[str], None]) -> None:
+        self._encode, self._batch, self._say, self._endpoint = ENCODERS[format], batch, say, route.endpoint
+        self._context = zmq.Context()
+        self._socket = dial(self._context, route, ("push", "pub"), timeout=timeout, say=say)
+        self.samples = 0
+
+    def send(self, rows: list[Row], pacer: Pacer | None) -> None:
+        """Send rows that have arrived together. A batch never waits for later ones."""
+        pending: dict[str, list[Sample]] = {}
+        for name, sample in rows:
+            if pacer:
+                time.sleep(max(pacer.due(sample.t, time.monotonic()) - time.monotonic(), 0))
+            batch = pending.setdefault(name, [])
+            batch.append(sample)
+            if len(batch) == self._batch:
+                self._put(name, pending.pop(name))
+        for name, batch in pending.items():
+            self._put(name, batch)
+
+    def _put(self, name: str, samples: list[Sample]) -> None:
+        payload = self._encode(samples if self._batch > 1 else samples[0])
+        frames = [os.fsencode(name).decode(errors="replace").encode(), payload] if name else [payload]
+        try:
+            self._socket.send_multipart(frames, zmq.DONTWAIT)
+        except zmq.Again:
+            with self._held_up():
+                self._socket.send_multipart(frames)
+        self.samples += len(samples)
+
+    @contextmanager
+    def _held_up(self) -> Iterator[None]:
+        text = f"{self._endpoint} takes no more for now: the service is away, or nobody reads its output. Waiting"
+        timer = threading.Timer(HELD_UP, self._say, [text])
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        """The rows before a bad line are still delivered. Only Ctrl-C gives up on them."""
+        self._socket.close(ABORT_LINGER_MS if kind is KeyboardInterrupt else -1)
+        with self._held_up():
+            self._context.term()

@@ -1,0 +1,31 @@
+"""Do everything slow before a socket opens."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from streamkf.filter import compile_kernels, kernels_cached
+from streamkf.service.config import Setup, blame
+from streamkf.streams.decoding import Columns
+from streamkf.streams.messages import Sample
+from streamkf.streams.stream import Stream
+
+COMPILING = "compiling the kernels, which takes about half a minute, and only the first time"
+
+
+def warm_up(setup: Setup, path: Path, say: Callable[[str], None]) -> None:
+    """Compile, and take a throwaway stream of each model through all that a real one does.
+
+    That finds bad settings, and leaves no first-time cost for a real sample to pay.
+    """
+    if not kernels_cached():
+        say(COMPILING)
+    compile_kernels()
+    for i, rule in enumerate(setup.rules):
+        with blame(f"{path}: model[{i}]"):
+            stream = Stream("", rule, rule.start())
+            stream.run(Columns(np.random.default_rng(0).normal(size=(64, stream.m))), None)
+            stream.step(Sample(None))
+            stream.report()
+            rule.resume(stream.filter.to_bytes())

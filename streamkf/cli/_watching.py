@@ -1,0 +1,100 @@
+"""Read the service's output for `watch`, and write it as JSON lines."""
+
+import sys
+import time
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, get_args
+
+import msgspec
+import zmq
+
+from streamkf.cli._route import say
+from streamkf.cli._terminal import json_line, plain
+from streamkf.service.endpoints import Socket
+from streamkf.streams.messages import Kind, decode_output, topic
+from streamkf.streams.throttle import Throttle
+
+Message = tuple[str, dict[str, Any]]
+
+POLL_MS = 100  # the longest that a table goes without a chance to redraw
+BURST = 1000  # messages between two flushes, at most
+WARNINGS = 10, 1.0  # at once, then a second
+
+
+def subscriptions(streams: Collection[str]) -> list[bytes]:
+    """Return the topics of these streams, or of all if there are none."""
+    return [topic(kind, name) for kind in get_args(Kind) for name in streams] or [b""]
+
+
+def listen(sock: Socket, streams: Collection[str], patience: float) -> Iterator[list[Message]]:
+    """Yield what has arrived, often nothing, until there has been silence for `patience` seconds."""
+    wanted, heard = set(subscriptions(streams)), time.monotonic()
+    while True:
+        burst: list[Message] = []
+        if sock.poll(POLL_MS):
+            try:
+                while len(burst) < BURST:
+                    frames = sock.recv_multipart(zmq.DONTWAIT)
+                    if streams and frames[0] not in wanted:
+                        break
+                    burst += _unpack(frames)
+            except zmq.Again:
+                pass
+        elif time.monotonic() - heard > patience:
+            return
+        yield burst
+        if burst:
+            heard = time.monotonic()
+
+
+def _unpack(frames: list[bytes]) -> list[Message]:
+    """Return a message, or each of a batch. What streamkf would not have published is passed over."""
+    kind = frames[0].partition(b"/")[0].decode(errors="replace")
+    try:
+        payload = decode_output(frames[-1])
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return []
+    return [(kind, item) for item in (payload if isinstance(payload, list) else [payload]) if isinstance(item, dict)]
+
+
+class Losses:
+    """Finds the estimates that never came, from the steps in each stream's `n`."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, int] = {}
+
+    def before(self, estimate: dict[str, Any]) -> int:
+        """Return how many were lost just before this one."""
+        name, n = str(estimate.get("stream")), estimate.get("n")
+        if not isinstance(n, int):
+            return 0
+        lost = n - 1 - self._last.get(name, n)
+        self._last[name] = n
+        return max(lost, 0)
+
+
+class Lines:
+    """Writes the chosen kinds to standard output. Losses and refusals that are not among them go to standard error."""
+
+    def __init__(self, kinds: Collection[str]) -> None:
+        self._kinds, self._losses, self._warnings = kinds, Losses(), Throttle(*WARNINGS)
+
+    def follow(self, bursts: Iterable[list[Message]], count: float) -> None:
+        """Write until the bursts end, or `count` lines are out."""
+        out = sys.stdout.buffer
+        for burst in bursts:
+            for kind, message in burst:
+                if kind == "estimate" and (lost := self._losses.before(message)):
+                    self._warn(f"lost {lost} estimates of {message.get('stream')}")
+                if kind in self._kinds:
+                    out.write(json_line(message) + b"\n")
+                    if (count := count - 1) <= 0:
+                        out.flush()
+                        return
+                elif message.get("kind") == "refused":
+                    self._warn(f"the service refused a message: {message.get('message')}")
+            out.flush()
+
+    def _warn(self, text: str) -> None:
+        if self._warnings.admit(time.monotonic()) is not None:
+            say(plain(text))

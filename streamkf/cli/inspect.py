@@ -1,0 +1,67 @@
+"""`streamkf inspect`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command("inspect")
+@click.argument("store", type=click.Path(path_type=Path))
+@click.option("--stream", metavar="NAME", help="Only this stream.")
+@click.option("--json", "as_json", is_flag=True, help="One JSON line a stream, with every figure and counter.")
+def command(store: Path, stream: str | None, as_json: bool) -> None:
+    """List each saved stream's gain and verdict.
+
+    STORE is the service's state.path. It is only read, so the service may be running.
+    """
+    from streamkf.cli._terminal import json_line, plain
+    from streamkf.errors import InputError
+
+    reports = list(_reports(store, stream))
+    if stream is not None and not reports:
+        raise InputError(f"{store} has no stream called {stream!r}")
+    if as_json:
+        for report in reports:
+            click.echo(json_line(report))
+    else:
+        _print_table(reports)
+    if damaged := [report["stream"] for report in reports if "error" in report]:
+        raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {plain(damaged[0])}")
+
+
+def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
+    from streamkf.errors import SavedStateError
+    from streamkf.filter import AdaptiveFilter
+    from streamkf.service.store import read_rows
+    from streamkf.streams.stream import describe
+
+    for row in read_rows(store, stream):
+        try:
+            report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
+        except SavedStateError as error:
+            report = {"stream": row.name, "error": str(error)}
+        yield report | {"saved_at": row.saved_at}
+
+
+def _print_table(reports: list[dict[str, Any]]) -> None:
+    """One line a stream, never cut or wrapped, so that it can be searched."""
+    from datetime import datetime
+
+    from rich.cells import cell_len
+
+    from streamkf.cli._terminal import numbers, plain
+
+    rows = [["stream", "samples", "verdict", "NIS", "radius", "saved", "gain"]]
+    for report in reports:
+        name, saved = plain(report["stream"]), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
+        if "error" in report:
+            rows.append([name, "", "unreadable", "", "", saved, plain(report["error"])])
+        else:
+            figures = numbers(report["nis"], 3), numbers(report["spectral_radius"], 4)
+            rows.append([name, str(report["samples"]), report["verdict"], *figures, saved, numbers(report["gain"], 4)])
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
+        click.echo("  ".join(cells).rstrip())

@@ -1,0 +1,73 @@
+"""`streamkf send`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamkf.cli._reading import print_note, reading_options
+from streamkf.cli._route import route_options, say
+from streamkf.errors import InputError
+
+if TYPE_CHECKING:
+    from streamkf.reader import ReadOptions
+    from streamkf.streams.messages import Encoding
+
+_POSITIVE = click.FloatRange(1e-6, 1e6)
+
+
+@click.command("send")
+@click.argument("file", default="-")
+@click.option("--to", "endpoint", required=True, metavar="ENDPOINT", help="The service's input: tcp://127.0.0.1:5555.")
+@click.option("--stream", metavar="NAME", help="The stream's name. [default: the file's name, without its suffix]")
+@reading_options
+@click.option(
+    "--from", "kind", type=click.Choice(["table", "mosquitto"]), help="What FILE holds, if it is not recognised."
+)
+@click.option("--pace", is_flag=True, help="Send at the recorded pace, by --time, not at full speed.")
+@click.option("--speed", type=_POSITIVE, metavar="FACTOR", help="Send at this many times the recorded pace.")
+@click.option("--rate", type=_POSITIVE, metavar="HZ", help="Send this many samples a second.")
+@click.option("--batch", type=click.IntRange(1), default=1, metavar="N", help="Up to N samples in each message.")
+@click.option("--format", type=click.Choice(["json", "msgpack"]), default="json", help="The input's format.")
+@click.option(
+    "--timeout", type=_POSITIVE, default=30, metavar="SECONDS", help="How long to wait for first contact. [default: 30]"
+)
+@route_options("push", "pub")
+def command(
+    file: str,
+    stream: str | None,
+    reading: "ReadOptions",
+    kind: str | None,
+    pace: bool,
+    speed: float | None,
+    rate: float | None,
+    batch: int,
+    format: "Encoding",
+    timeout: float,
+    **route: Any,
+) -> None:
+    """Send a log, or a live pipe, to a service.
+
+    FILE is CSV, TSV, JSON lines or the output of `mosquitto_sub -v`. Without it, or with -, standard input is read.
+    A service that falls behind slows the sending down, and nothing is dropped.
+    """
+    from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
+    from streamkf.cli._sending import Pacer, Sender, table_rows
+    from streamkf.service.client import Route
+
+    if stream is not None and reading.stream_column:
+        raise InputError("give --stream or --stream-column, not both")
+    if rate and (pace or speed):
+        raise InputError("give --rate or the recorded pace, not both")
+    if (pace or speed) and not reading.time:
+        raise InputError("the recorded pace needs --time. For a log without times, give --rate")
+    way = Route(**route)
+    if kind == "mosquitto" or (kind is None and looks_like_mosquitto(file, reading)):
+        source = mosquitto_rows(file, reading, stream, print_note)
+    else:
+        source = table_rows(file, reading, stream or ("" if file == "-" else Path(file).stem), print_note)
+    pacer = Pacer(speed or 1.0, rate) if pace or speed or rate else None
+    with source as blocks, Sender(way, format, batch, timeout, say) as sender:
+        for rows in blocks:
+            sender.send(rows, pacer)
+    say(f"sent {sender.samples:,} sample{'s' * (sender.samples != 1)} to {way.endpoint}")

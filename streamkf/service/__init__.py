@@ -1,0 +1,1 @@
+"""The asyncio and ZeroMQ shell around the table of streams, with its checkpoints and metrics."""

@@ -1,0 +1,216 @@
+"""The service's inputs and output.
+
+They are plain non-blocking sockets that the event loop only wakes up. Awaiting each message would cost more than
+filtering it, and a cancelled read could lose one.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from time import monotonic
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from streamkf.service.config import Input, Link, Output, Setup
+from streamkf.service.endpoints import Socket, attach
+from streamkf.streams.decoding import decoder
+from streamkf.streams.limits import Refusal
+from streamkf.streams.table import Source, Table
+
+log = logging.getLogger("streamkf")
+
+TURN = 0.0003  # seconds that one task may work before the others get to: short beside a 1 kHz period
+RETRY_WAIT = 0.2  # seconds after which a dropped connection that ZeroMQ has not retried never will be
+ZAP_DOMAIN = "streamkf"
+
+# Plain integers and the backend's own method: pyzmq's enums and wrappers cost a microsecond a message.
+_NOW, _NOW_AND_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_send = zmq.backend.Socket.send
+
+
+class _Port:
+    """A socket that can be waited on. Waiting may be cancelled at any time."""
+
+    def __init__(self, context: zmq.Context[Socket], kind: str, link: Link, setup: Setup, event: int) -> None:
+        self.link, self._event, self._signal = link, event, asyncio.Event()
+        self.socket = context.socket(zmq.SocketType[kind.upper()])
+        self.socket.linger = 0
+        if setup.keys and not link.plaintext:
+            self.socket.curve_publickey, self.socket.curve_secretkey = setup.keys
+            self.socket.curve_server = True
+            # Without these two, anyone who knows the public key would get in if the authenticator were gone.
+            self.socket.zap_domain = ZAP_DOMAIN.encode()
+            self.socket.zap_enforce_domain = True
+
+    def _attach(self) -> None:
+        self.endpoint = attach(self.socket, self.link.endpoint, bind=self.link.bind is not None)
+        asyncio.get_running_loop().add_reader(self.socket.fileno(), self._wake)
+
+    def _wake(self) -> None:
+        """ZeroMQ's descriptor only says that something changed. Asking what also resets it."""
+        if self._possible():
+            self._signal.set()
+
+    def _possible(self) -> bool:
+        return bool(int(self.socket.get(zmq.EVENTS)) & self._event)
+
+    async def _wait(self) -> None:
+        self._signal.clear()
+        if self._possible():
+            await asyncio.sleep(0)
+        else:
+            await self._signal.wait()
+
+    def close(self, linger: float = 0.0) -> None:
+        """Close, leaving ZeroMQ `linger` seconds to deliver what is queued."""
+        if not self.socket.closed:
+            asyncio.get_running_loop().remove_reader(self.socket.fileno())
+            self.socket.close(round(linger * 1000))
+
+
+class Outlet(_Port):
+    """PUSH holds what it cannot send in `backlog`, which stops the inputs. PUB drops it for the slow subscriber."""
+
+    def __init__(self, context: zmq.Context[Socket], output: Output, setup: Setup) -> None:
+        super().__init__(context, output.socket, output, setup, int(zmq.POLLOUT))
+        self.backlog: deque[tuple[bytes, bytes]] = deque()
+        self.overflows = 0
+        self._lossless = output.socket == "push"
+        self._clear, self._held = asyncio.Event(), asyncio.Event()
+        self.socket.sndhwm = setup.config.limits.output_queue
+        self.socket.maxmsgsize = max(setup.config.limits.name_length * 2, 2**16)  # only handshakes and topics come in
+        if not self._lossless:
+            self.socket.set(zmq.XPUB_NODROP, 1)  # to hear of a full queue, not to wait for it
+        self._attach()
+
+    def emit(self, topic: bytes, payload: bytes) -> None:
+        """Publish a message. Never waits."""
+        if not self.backlog:
+            try:
+                _send(self.socket, topic, _NOW_AND_MORE)
+                _send(self.socket, payload, _NOW)
+                return
+            except zmq.Again:
+                self.overflows += 1
+        if self._lossless:
+            self.backlog.append((topic, payload))
+            self._held.set()
+        else:
+            # This send passes over the full subscriber, and so will all others until it has caught up.
+            self.socket.set(zmq.XPUB_NODROP, 0)
+            self.socket.send_multipart([topic, payload], _NOW)
+            self.socket.set(zmq.XPUB_NODROP, 1)
+
+    async def run(self) -> None:
+        """Send the backlog whenever there is room. Cancelling leaves the rest in it."""
+        while await self._held.wait():
+            while self.backlog:
+                await self._wait()
+                try:
+                    while self.backlog:
+                        self.socket.send_multipart(self.backlog[0], _NOW)
+                        self.backlog.popleft()
+                except zmq.Again:
+                    pass
+            self._held.clear()
+            self._clear.set()
+
+    async def room(self) -> None:
+        """Return once the backlog is empty. Safe to cancel."""
+        while self.backlog:
+            self._clear.clear()
+            await self._clear.wait()
+
+
+class Inlet(_Port):
+    """One input, read in turns."""
+
+    def __init__(self, context: zmq.Context[Socket], input: Input, setup: Setup, table: Table, outlet: Outlet) -> None:
+        super().__init__(context, input.socket, input, setup, int(zmq.POLLIN))
+        self._limits, self._table, self._outlet = setup.config.limits, table, outlet
+        self._source = Source(decoder(input.format, self._limits), input.stream.encode())
+        self.messages = self.disconnects = 0
+        self.busy = 0.0
+        self.socket.rcvhwm, self.socket.maxmsgsize = self._limits.input_queue, self._limits.frame_bytes
+        if input.socket == "sub":
+            for prefix in input.subscribe or [""]:
+                self.socket.subscribe(prefix)
+        watched = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+        self._monitor = self.socket.get_monitor_socket(watched)
+        self._monitor.linger = 0
+        self._greeted = False
+        self._dropped: float | None = None
+        self._attach()
+        asyncio.get_running_loop().add_reader(self._monitor.fileno(), self._note_connections)
+        self._note_connections()
+
+    async def run(self) -> None:
+        """Feed the table. Cancelling loses nothing: there is no await between reading and answering."""
+        while True:
+            await self._wait()
+            await self._outlet.room()
+            self._turn()
+
+    def _turn(self) -> None:
+        receive, take, source, backlog = self.socket.recv, self._table.take, self._source, self._outlet.backlog
+        start = now = monotonic()
+        try:
+            while now - start < TURN and not backlog:
+                first = receive(_NOW, False)
+                self.messages += 1
+                if not first.more:
+                    take(source, b"", first.bytes, now)
+                elif not (second := receive(_NOW, False)).more:
+                    take(source, first.bytes, second.bytes, now)
+                else:
+                    self._refuse_frames(first.bytes, now)
+                now = monotonic()
+        except zmq.Again:
+            pass
+        self.busy += now - start
+
+    def _refuse_frames(self, key: bytes, now: float) -> None:
+        frames = 3
+        while self.socket.recv(_NOW, False).more:
+            frames += 1
+        problem = f"a message must be [stream, payload] or [payload], got {frames} frames"
+        self._table.refuse(Refusal("malformed", problem), key, now)
+
+    def _note_connections(self) -> None:
+        while int(self._monitor.get(zmq.EVENTS)) & zmq.POLLIN:
+            event = recv_monitor_message(self._monitor)["event"]
+            if event == zmq.EVENT_DISCONNECTED:
+                self.disconnects += 1
+                self._dropped = monotonic()
+            else:
+                self._greeted, self._dropped = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, None
+
+    def mend(self, now: float) -> None:
+        """Connect again where ZeroMQ has given up: after an oversized frame or a failed handshake.
+
+        It waits for the queue to empty, because disconnecting discards it.
+        """
+        if self.link.bind or self._dropped is None or now - self._dropped < RETRY_WAIT or self.waiting():
+            return
+        if self._greeted:
+            refusal = self._limits.refusal("frame_bytes", f"{self.endpoint} was cut off for a frame of a size")
+        else:
+            refusal = Refusal("malformed", f"no handshake with {self.endpoint}: check its socket type and its keys")
+        self._table.refuse(refusal, b"", now)
+        self._greeted, self._dropped = False, None
+        self.socket.disconnect(self.endpoint)
+        self.socket.connect(self.endpoint)
+        self._wake()
+
+    def waiting(self) -> bool:
+        """Return whether a message waits to be read."""
+        self._wake()
+        return self._possible()
+
+    def close(self, linger: float = 0.0) -> None:
+        if not self._monitor.closed:
+            asyncio.get_running_loop().remove_reader(self._monitor.fileno())
+            self.socket.disable_monitor()
+            self._monitor.close()
+        super().close(linger)
