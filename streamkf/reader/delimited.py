@@ -4,9 +4,10 @@ import csv
 from collections.abc import Iterator, Sequence
 
 from streamkf.reader.cells import Cells, quoted, trim
-from streamkf.reader.layout import Layout, Row, is_remark, split
+from streamkf.reader.layout import Layout, Row, is_remark, is_value, split
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import fold, locate
+from streamkf.reader.numbers import is_missing
 from streamkf.reader.options import Notify
 
 _NUMBER_STARTS = frozenset("0123456789-")
@@ -23,6 +24,7 @@ class Delimited:
         self._lines, self._layout, self._notify = lines, layout, notify
         self._header = [fold(name) for name in layout.names] if layout.header is not None else None
         self._named = max((i + 1 for i, name in enumerate(self.names) if name), default=len(self.names))
+        self._starts_with_names = 2 * sum(is_value(row[0]) for row in self.sample[:50] if row) < len(self.sample[:50])
         self._held: list[tuple[int, Row]] = []
         self._totals = set(_TOTALS)
         self._said: set[str] = set()
@@ -68,7 +70,11 @@ class Delimited:
 
         def feed() -> Iterator[str]:
             nonlocal taken
-            while taken < len(batch) or (batch.extend(self._lines.read()) or taken < len(batch)):  # type: ignore[func-returns-value]
+            while True:
+                if taken == len(batch):  # a quoted cell goes on in the next batch
+                    batch.extend(self._lines.read())
+                if taken == len(batch):
+                    return
                 taken += 1
                 yield batch[taken - 1].strip(" ") + "\n"
 
@@ -76,7 +82,7 @@ class Delimited:
         while taken < len(batch):
             start, line = taken, batch[taken]
             numbers.append(first + start)
-            if is_remark(line) and not self._is_tagged_row(line):
+            if self._is_comment(line):
                 rows.append([])
                 taken += 1
                 continue
@@ -88,11 +94,15 @@ class Delimited:
                 rows.append(split(line, separator))  # only text after a closing quote
         return numbers, rows
 
-    def _is_tagged_row(self, line: str) -> bool:
-        """Say whether a line that starts like a comment is a full row of a table whose first column is text."""
-        starts_with_text = any(row[0].strip()[:1] not in _NUMBER_STARTS for row in self.sample[:1] if row)
-        full = len(split(line, self._layout.separator)) == len(self.names) > 1
-        return full and starts_with_text and not line.startswith("# ")
+    def _is_comment(self, line: str) -> bool:
+        """A full row that starts with a name such as #pump or #1 is data. One that was commented out is not."""
+        if not line.startswith("#") or line.startswith("# "):
+            return is_remark(line)
+        first, *rest = split(line, self._layout.separator)
+        if is_missing(first):
+            return False
+        named = self._starts_with_names or not is_value(first[1:])
+        return not (named and 1 + len(rest) == len(self.names) and any(map(is_value, rest)))
 
     def _sift(self, numbers: Sequence[int], rows: list[Row], gaps_are_empty_rows: bool) -> tuple[list[int], list[Row]]:
         """Drop the rows that are not data, and bring the others to the header's width."""

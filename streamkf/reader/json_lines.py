@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from streamkf.reader.cells import Cells, quoted, trim
+from streamkf.reader.cells import Cells, quoted, trim, undecoded
 from streamkf.reader.layout import is_remark
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import fold, is_position, locate, matches
@@ -29,12 +29,12 @@ class JsonLines:
     def __init__(self, lines: Lines, head: list[str]) -> None:
         self._lines = lines
         records = [_flatten(record) for record in self._decode(lines.number, head)[1]]
-        self._keys = list(dict.fromkeys(key for record in records for key in record))
-        parents = {key.rpartition(".")[0] for key in self._keys}
-        self._keys = [key for key in self._keys if key not in parents or any(r.get(key) is not None for r in records)]
-        self.names = list(self._keys)
+        self.names = _keys(records)
+        self._respelled = {fold(key): key for key in self.names}
+        self._known = set(self.names)
+        records = list(map(self._respell, records))
         self.units = [""] * len(self.names)
-        self.sample = [[_text(record.get(key)) for key in self._keys] for record in records]
+        self.sample = [[_text(record.get(key)) for key in self.names] for record in records]
         self.separator: str | None = None
 
     def has(self, wanted: str) -> bool:
@@ -46,19 +46,19 @@ class JsonLines:
         return [locate(wanted, self.names, self._lines.name)]
 
     def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
-        keys, known = [self._keys[i] for i in positions], set(self._keys)
-        respelled = {fold(key): key for key in keys}
+        keys = [self.names[i] for i in positions]
         nested = any("." in key for key in keys)
         while batch := self._lines.read():
             numbers, records = self._decode(self._lines.number - len(batch), batch)
-            for index, record in enumerate(records):
-                if nested:
-                    record = records[index] = _flatten(record)
-                if not record.keys() <= known:
-                    for key in record.keys() - known:
-                        record.setdefault(respelled.get(fold(key), key), record[key])
+            records = list(map(self._respell, map(_flatten, records) if nested else records))
             if records:
                 yield Cells(numbers, [[_text(record.get(key)) for record in records] for key in keys])
+
+    def _respell(self, record: Record) -> Record:
+        if not record.keys() <= self._known:
+            for key in record.keys() - self._known:
+                record.setdefault(self._respelled.get(fold(key), key), record[key])
+        return record
 
     def _items(self, wanted: str) -> list[int]:
         return [i for i, name in enumerate(self.names) if fold(name.rpartition(".")[0]) == fold(wanted)]
@@ -85,6 +85,8 @@ class JsonLines:
         try:
             return json.loads(trim(line), parse_float=str, parse_constant=str, strict=False)
         except json.JSONDecodeError as error:
+            if undecoded(line):
+                raise self._lines.error(number, "the text is not UTF-8. Give its code page with --encoding") from None
             advice = f". {_ONE_A_LINE}" if trim(line) in ("[", "{") or trim(line).startswith("[{") else ""
             raise self._lines.error(number, f"not JSON at character {error.colno}: {error.msg}{advice}") from None
         except (ValueError, RecursionError):
@@ -92,6 +94,18 @@ class JsonLines:
 
 
 _ONE_A_LINE = "JSON lines have one record on each line: `jq -c '.[]'` makes them from an array"
+
+
+def _keys(records: list[Record]) -> list[str]:
+    """Return the columns. Keys that differ only in case are one column, unless a record has both."""
+    keys: dict[str, None] = {}
+    for record in records:
+        if not record.keys() <= keys.keys():
+            absent = {fold(key) for key in keys if key not in record}
+            keys |= {key: None for key in record if fold(key) not in absent}
+    # A list that is null in some records is not a column beside its own items.
+    parents = {key.rpartition(".")[0] for key in keys}
+    return [key for key in keys if key not in parents or any(record.get(key) is not None for record in records)]
 
 
 def _flatten(record: Record) -> Record:

@@ -19,6 +19,7 @@ LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to
 UNIT_ROWS = 2  # data loggers write the units, and some also how each column was sampled
 _HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _UNIT = re.compile(r"|-|%|[(\[].*[)\]]|[°º].*|[kcmunµμ]?(s|m|g|V|A|W|Pa|Hz)|deg\w*|rad|sec|min|\w{1,3}/\w{1,3}(\^?\d)?")
+_LOOSE_NUMBER = re.compile(r"(?<![\w^(#-])\d")  # as in "about 12" and "12 kg", but not in "m/s^2" or "ch1"
 
 Row = list[str]
 
@@ -120,31 +121,33 @@ def _named_header(lines: list[str], separator: str, wanted: Sequence[str], width
 
 def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOptions) -> Layout:
     width, columns = _shape(body, separator)
-    rows = [
-        [*_header_cells(line, separator), *[""] * width]
-        for line in lines[: _first_data(lines, separator, options, columns)]
-    ]
-    if len(rows) == len(lines):  # no data yet: the last line that says anything may be the header
-        last = max((i for i, line in enumerate(lines) if not is_remark(line)), default=None)
-        return (
-            Layout(separator, [], [], None, len(lines), []) if last is None else _below(lines, separator, last, options)
-        )
-    header = None
-    for index in reversed(range(len(rows))):
-        # A table's index, in its first column, often has no name.
-        names = [rows[index][i] for i in columns if i or rows[index][0] or len(columns) == 1]
-        fits = not is_remark(lines[index]) or len(_header_cells(lines[index], separator)) == width
-        if all(names) and fits and not lines[index].startswith("```") and not _HINT.fullmatch(lines[index]):
-            header = index
-            if not all(_UNIT.fullmatch(name) for name in names):
-                break
-        elif header is not None and trim(lines[index]):
-            break
+    first = _first_data(lines, separator, options, columns)
+    if first == len(lines):  # no data yet: the last line that says anything may be the header
+        header = max((i for i, line in enumerate(lines) if not is_remark(line)), default=None)
+    else:
+        header = _header_above(lines[:first], separator, width, columns)
     if header is not None:
         return _below(lines, separator, header, options)
-    sample = _sample(lines[len(rows) :], separator)
-    width = max(width, len(sample[0]))
-    return Layout(separator, [""] * width, [""] * width, None, len(rows), sample)
+    sample = _sample(lines[first:], separator)
+    blanks = [""] * max([width, *map(len, sample[:1])])
+    return Layout(separator, blanks, blanks, None, first, sample)
+
+
+def _header_above(lines: list[str], separator: str, width: int, columns: list[int]) -> int | None:
+    """Return the nearest line that names every column of values, passing over units and spoilt data rows."""
+    header = None
+    for index, line in reversed(list(enumerate(lines))):
+        cells = _header_cells(line, separator)
+        padded = cells + [""] * width
+        names = [padded[i] for i in columns if i or padded[0] or len(columns) == 1]  # an index often has no name
+        commented = line.startswith("#") and len(cells) == width and (header is None or width > 1)
+        if all(names) and (commented or not is_remark(line)) and not _HINT.fullmatch(line):
+            header = index
+            if not all(_UNIT.fullmatch(name) or _LOOSE_NUMBER.search(name) for name in names):
+                break
+        elif header is not None:
+            break
+    return header
 
 
 def _first_data(lines: list[str], separator: str, options: ReadOptions, columns: list[int]) -> int:
@@ -167,14 +170,13 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
     after = [i for i in range(header + 1, len(lines)) if not is_remark(lines[i])]
     columns = _shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or range(len(names))
     units, start = [""] * len(names), header + 1
+    # A dash is a column without a unit, unless the rows below use it for a missing value.
+    dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)
     for index in after[:UNIT_ROWS]:
         row = [*map(trim, split(lines[index], separator)), *[""] * len(names)]
-        labels = [
-            row[i]
-            for i in columns
-            if i < len(row) and (not _is_gap(row[i], options) or (row[i] == "-" and len(names) > 1))
-        ]
-        if not labels or any(map(is_value, row)) or any(re.search(r"(?<![\w^(-])\d", label) for label in labels):
+        cells = [row[i] for i in columns if i < len(row)]
+        labels = [cell for cell in cells if not _is_gap(cell, options) or (cell == "-" and dashes == 1)]
+        if not labels or any(map(is_value, row)) or any(map(_LOOSE_NUMBER.search, labels)):
             break
         units, start = (units if any(units) else row[: len(names)]), index + 1
     return Layout(separator, names, units, header, start, _sample(lines[start:], separator))

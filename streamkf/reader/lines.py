@@ -13,6 +13,7 @@ from streamkf.errors import InputError
 
 CHUNK = 2**18  # bytes a batch: thousands of rows share its overhead, and their cells still take only a few MB
 LONGEST_LINE = 2**24  # characters; without a limit, a file with no line ends would be held whole
+STOP_DELAY = 0.2  # seconds within which a wait on a silent pipe notices `stop`
 _SIGNATURES = {
     b"PK\x03\x04": "a workbook or a zip archive. Save the table as CSV",
     b"\xd0\xcf\x11\xe0": "a workbook. Save the table as CSV",
@@ -36,7 +37,7 @@ class Lines:
         """Bytes read."""
         self.number = 1
         """The number of the next line."""
-        self.ended = False
+        self.ended = self.stopped = False
         self._encoding = encoding
         self._decoder: codecs.IncrementalDecoder | None = None
         self._start = b""
@@ -67,6 +68,10 @@ class Lines:
         if self._owned:
             self._file.close()
 
+    def stop(self) -> None:
+        """End the log after the last whole line that has been read. A signal handler may call this."""
+        self.stopped = True
+
     def read(self, timeout: float | None = None) -> list[str]:
         """Return the lines that have arrived. There are none only at the end, or after a pause of `timeout`."""
         lines, self._returned = self._returned, []
@@ -82,7 +87,7 @@ class Lines:
 
     def idle(self, timeout: float) -> bool:
         """Wait up to `timeout` seconds for the writer, and say whether it stayed silent."""
-        if not self.live or self.ended or self._returned:
+        if not self.live or self.ended or self.stopped or self._returned:
             return False
         try:
             return not select.select([self._file], [], [], timeout)[0]
@@ -93,8 +98,10 @@ class Lines:
         return InputError(f"{self.name}, line {line}: {cause}")
 
     def _read_bytes(self) -> bytes:
+        while self.idle(STOP_DELAY):
+            pass
         try:
-            data = self._file.read1(CHUNK)
+            data = b"" if self.stopped else self._file.read1(CHUNK)
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
         self.position += len(data)
@@ -113,7 +120,7 @@ class Lines:
             lenient = known == "utf-8-sig" or known is None
             self._decoder = codecs.getincrementaldecoder(known or "utf-8")("surrogateescape" if lenient else "strict")
         try:
-            return self._decoder.decode(data, self.ended)
+            return self._decoder.decode(data, self.ended and not self.stopped)
         except UnicodeDecodeError as error:
             line = self.number + error.object[: error.start].count(b"\n")
             raise self.error(line, f"the text is not {error.encoding}. Give the right --encoding") from None
@@ -127,7 +134,9 @@ class Lines:
             text = text[skip:].replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
         *lines, self._rest = (self._rest + text).split("\n")
         if len(self._rest) > LONGEST_LINE:
-            raise self.error(self.number, f"the line is longer than the limit of {LONGEST_LINE} characters")
-        if self.ended and self._rest:
+            raise self.error(
+                self.number + len(lines), f"the line is longer than the limit of {LONGEST_LINE} characters"
+            )
+        if self.ended and self._rest and not self.stopped:
             lines.append(self._rest)
         return lines

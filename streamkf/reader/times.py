@@ -51,7 +51,13 @@ class Times:
         values = self._numbers.read(cells)
         for index in np.flatnonzero(np.isinf(values))[:1]:
             raise CellError(index, cells[index], "is not a finite time")
-        return values * seconds / counts, self._numbers.spell(cells)
+        stamps = self._numbers.spell(cells)
+        t = values * seconds / counts
+        if self.unit == "ns":  # too many digits for a float, so move the point in the text and round only once
+            for index in np.flatnonzero(np.isfinite(values)).tolist():
+                digits, _, exponent = stamps[index].strip().lower().partition("e")
+                t[index] = float(f"{digits}e{int(exponent or 0) - 9}")
+        return t, stamps
 
     def _is_date(self, text: str) -> bool:
         if not is_number(text):
