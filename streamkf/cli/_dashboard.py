@@ -38,8 +38,8 @@ class _Row:
 class Dashboard:
     """Each stream's latest estimate and verdict, and the latest events."""
 
-    def __init__(self, endpoint: str) -> None:
-        self._endpoint, self._console, self._losses = endpoint, Console(), Losses()
+    def __init__(self, endpoint: str, console: Console) -> None:
+        self._endpoint, self._console, self._losses = endpoint, console, Losses()
         self._rows: dict[str, _Row] = {}
         self._events: deque[str] = deque(maxlen=EVENTS)
         self._estimates = self._lost = 0

@@ -57,6 +57,8 @@ def command(
                 say(f"watching {endpoint}")
                 Lines(KINDS if "all" in show else show or KINDS[:1]).follow(bursts, count or math.inf)
             else:
+                from rich.console import Console
+
                 from streamkf.cli._dashboard import Dashboard
 
-                Dashboard(endpoint).follow(bursts, count or math.inf)
+                Dashboard(endpoint, Console()).follow(bursts, count or math.inf)

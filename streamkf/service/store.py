@@ -102,7 +102,7 @@ class Store:
             check_store(path, rules)
             self._writer = stack.enter_context(closing(_connect(path, "rwc")))
             # With a write-ahead log, readers never wait, and a killed process leaves whole transactions.
-            # The switch itself changes one page in place: with a journal, a kill would leave one for readers to trip on.
+            # The switch changes one page, and needs no journal, which a kill would leave for readers to trip on.
             if self._writer.execute("PRAGMA journal_mode").fetchone() != ("wal",):
                 self._writer.executescript("PRAGMA journal_mode = MEMORY; PRAGMA journal_mode = WAL")
             self._writer.execute("PRAGMA synchronous = NORMAL")

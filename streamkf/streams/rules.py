@@ -34,10 +34,13 @@ class Rule:
         return AdaptiveFilter(self.model, **self.table.settings())
 
     def resume(self, saved: bytes) -> AdaptiveFilter:
-        """Return a saved filter under this table's settings. It keeps the gain that it has learned."""
+        """Return a saved filter under this table's settings. It keeps its gain, unless the table fixes another."""
         settings = self.table.settings()
-        del settings["gain"]
-        return AdaptiveFilter.from_bytes(saved, **settings)
+        gain = settings.pop("gain")
+        filter = AdaptiveFilter.from_bytes(saved, **settings)
+        if gain is not None and not self.table.learn and filter.gain.tolist() != gain:
+            filter.propose(gain)
+        return filter
 
 
 def rule_for(rules: Sequence[Rule], name: str) -> Rule | None:

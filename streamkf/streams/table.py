@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from streamkf._samples import many_rows
 from streamkf.errors import InputError, SavedStateError
 from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, raw_columns
 from streamkf.streams.limits import Limits, Refusal, quoted
@@ -83,7 +84,10 @@ class Table:
                 self._check_room(len(groups.keys() - self.live.keys()))
             for key, batch in groups.items():
                 stream = self.live.get(key) or self._open(key)
-                parts.append((stream, batch_columns(batch, stream.rule.model), batch))
+                columns = batch_columns(batch, stream.rule.model)
+                parts.append((stream, columns, batch))
+                if len(groups) > 1:  # one filter's own check would come after another had moved
+                    many_rows(stream.rule.model, *columns)
         else:
             stream = self.live.get(key or default) or self._open(key or default)
             self._check_length(len(message) // stream.m)

@@ -1,0 +1,94 @@
+"""The service's speed: CPU for each message, throughput in batches, latency, and the time to start."""
+
+import statistics
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks.service_rig import Client, Message, Row, batches, print_table, relay, samples, service, singles
+
+ROUNDS = 5  # the service and its peer take turns, and each gives its median
+MESSAGES = 40_000  # in a round
+BATCH = 256
+BATCHES = 400  # in a round
+BEATS = 1_000  # round trips in a round, at 1 kHz
+NEWCOMERS = 1_000
+SHAPES = {1: "(2, 1)", 3: "(6, 3)"}  # (n, m), by the tracker's axes
+
+
+def _rounds(messages: list[Message]) -> Iterator[list[Message]]:
+    size = len(messages) // ROUNDS
+    return (messages[k * size : (k + 1) * size] for k in range(ROUNDS))
+
+
+def message_cost(dims: int) -> Row:
+    with service(dims) as ours, relay() as theirs:
+        costs = [(ours.cpu(part), theirs.cpu(part)) for part in _rounds(singles(samples(ROUNDS * MESSAGES, dims)))]
+    mine, peer = np.median(costs, axis=0) * 1e6
+    what = f"CPU for each JSON message, {SHAPES[dims]}"
+    return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}", "at most 2 times"
+
+
+def throughput(dims: int) -> Row:
+    messages, rates = batches(samples(ROUNDS * BATCHES * BATCH, dims), BATCH), []
+    with service(dims) as client:
+        for part in _rounds(messages):
+            start = time.perf_counter()
+            client.exchange(part, window=20)
+            rates.append(len(part) * BATCH / (time.perf_counter() - start))
+    rate = statistics.median(rates) / 1e6
+    return f"JSON batches of {BATCH}, {SHAPES[dims]}", f"{rate:.2f} million samples/s", "", "", "1 million"
+
+
+def _beat(client: Client, messages: list[Message]) -> list[float]:
+    """Return round trips at 1 kHz, in ms."""
+    start, trips = time.perf_counter(), []
+    for k, message in enumerate(messages):
+        time.sleep(max(start + k / 1000 - time.perf_counter(), 0))
+        trips.append(client.round_trip(message) * 1e3)
+    return trips
+
+
+def latency(dims: int) -> Row:
+    messages = singles(samples(ROUNDS * BEATS, dims))
+    with service(dims) as learning, service(dims, learn=False) as fixed:
+        trips = [(_beat(learning, part), _beat(fixed, part)) for part in _rounds(messages)]
+    mine, peer = np.percentile(trips, 99, axis=(0, 2))
+    what, target = f"Round trip at 1 kHz, 99th percentile, {SHAPES[dims]}", "at most 2 times, under 1 ms"
+    return what, f"{mine:.2f} ms", f"{peer:.2f} ms, learning off", f"{mine / peer:.2f}", target
+
+
+def quiet_beside_newcomers() -> Row:
+    """Each beat of the quiet stream follows 10 messages of the new ones, until each of those has sent 20."""
+    quiet = [(b"quiet", payload) for _, payload in singles(samples(4000))]
+    crowd = singles(samples(20), NEWCOMERS)
+    with service() as client:
+        alone, other, beside = _beat(client, quiet[:2000]), client.connect(), []
+        for k, message in enumerate(quiet[2000:]):
+            for newcomer in crowd[10 * k : 10 * k + 10]:
+                other.send_multipart(newcomer)
+            beside += _beat(client, [message])
+            time.sleep(0.001)
+    mine, peer = np.percentile(beside, 99), np.percentile(alone, 99)
+    what = f"A quiet stream's round trip while {NEWCOMERS:,} start, 99th percentile (worst)"
+    figures = f"{mine:.2f} ms ({max(beside):.1f})", f"{peer:.2f} ms ({max(alone):.1f}), alone"
+    return what, *figures, f"{mine / peer:.2f}", ""
+
+
+def start_up() -> Row:
+    seconds = []
+    for _ in range(3):
+        start = time.perf_counter()
+        with service(store=True):
+            seconds.append(time.perf_counter() - start)
+    return "`serve` is ready, kernels cached", f"{statistics.median(seconds):.2f} s", "", "", "2 s"
+
+
+def main() -> None:
+    rows = [measure(dims) for measure in (message_cost, throughput, latency) for dims in SHAPES]
+    print_table([*rows, quiet_beside_newcomers(), start_up()])
+
+
+if __name__ == "__main__":
+    main()

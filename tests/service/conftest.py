@@ -1,0 +1,54 @@
+import itertools
+
+import pytest
+import zmq
+
+from tests.service.launch import Command, Served
+
+ANY_PORT = 'bind = "tcp://127.0.0.1:*"'
+TRACKER = 'preset = "constant-velocity"\ndt = 0.1'
+
+
+@pytest.fixture
+def context():
+    context = zmq.Context()
+    context.setsockopt(zmq.LINGER, 0)
+    context.setsockopt(zmq.RCVTIMEO, 30_000)
+    yield context
+    context.destroy(0)
+
+
+@pytest.fixture
+def config(tmp_path):
+    """Write a configuration, by default PULL to PUSH with metrics, and return its path."""
+
+    def write(more="", input=ANY_PORT, output=f'socket = "push"\n{ANY_PORT}', model=TRACKER):
+        path = tmp_path / "streamkf.toml"
+        metrics = '[metrics]\nbind = "127.0.0.1:0"'
+        path.write_text(f"[[input]]\n{input}\n[output]\n{output}\n[[model]]\n{model}\n{metrics}\n{more}\n")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start `streamkf` with arguments. Whatever still runs after the test is killed."""
+    started, numbers = [], itertools.count()
+
+    def launch(*arguments, kind=Command, **options):
+        started.append(kind(tmp_path / f"command-{next(numbers)}", arguments, **options))
+        return started[-1]
+
+    yield launch
+    for command in started:
+        command.kill()
+        assert "Traceback" not in command.err
+
+
+@pytest.fixture
+def serve(start, config, context):
+    """Start a service from the parts of a configuration, and wait until it is ready."""
+    return lambda *args, file_size=None, **parts: start(
+        "serve", config(*args, **parts), kind=Served, file_size=file_size
+    ).ready(context)

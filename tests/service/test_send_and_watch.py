@@ -1,0 +1,215 @@
+import json
+import os
+import time
+
+import numpy as np
+import pytest
+import zmq
+from click.testing import CliRunner
+from rich.console import Console
+
+from streamkf import AdaptiveFilter
+from streamkf.cli import main
+from streamkf.cli._dashboard import Dashboard
+from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
+from streamkf.cli._sending import Pacer
+from streamkf.reader import ReadOptions
+from streamkf.streams.messages import ENCODERS
+from tests.service.conftest import ANY_PORT
+from tests.service.launch import until
+from tests.streams.rig import CV, field, track
+
+
+@pytest.fixture
+def sink(context):
+    sock = context.socket(zmq.PULL)
+    sock.bind("tcp://127.0.0.1:*")
+    return sock
+
+
+def address(sock):
+    return sock.get_string(zmq.LAST_ENDPOINT)
+
+
+def heard(sock, count):
+    return [(b"".join(m[:-1]).decode(), json.loads(m[-1])) for m in (sock.recv_multipart() for _ in range(count))]
+
+
+@pytest.mark.parametrize(
+    ("input", "output", "extra"),
+    [("pull", "pub", ()), ("sub", "push", ("--batch", 64)), ("pull", "push", ("--format", "msgpack"))],
+)
+def test_a_log_comes_out_as_one_estimate_for_each_row(serve, start, tmp_path, input, output, extra):
+    y, t = track(2000, lost_rows=0.05).y, np.arange(2000) / 10 + np.repeat([0, 1], 1000)
+    log = tmp_path / "cart.csv"
+    log.write_text("note;Time;x\n" + "".join(f"a;{b!r};{c!r}\n" for b, c in np.c_[t, y].tolist()).replace(".", ","))
+    format = f'format = "{"msgpack" if "msgpack" in extra else "json"}"'
+    service = serve(
+        input=f'socket = "{input}"\n{ANY_PORT}\n{format}', output=f'socket = "{output}"\n{ANY_PORT}\n{format}'
+    )
+    watch = start("watch", service.output, "--count", 2000)
+    until(lambda: "watching" in watch.err)
+    send = start("send", log, "--to", service.inputs[0], "--columns", "x", "--time", "time", *extra)
+    assert send.wait() == watch.wait() == 0
+    answers = [json.loads(line) for line in watch.out.splitlines()]
+    np.testing.assert_array_equal(field(answers, "x"), AdaptiveFilter(CV).run(y, t=t).state)
+    assert {answer["stream"] for answer in answers} == {"cart"}
+    assert "sent 2,000 samples" in send.err
+
+
+def test_both_can_bind_for_a_service_that_connects(serve, start, tmp_path):
+    (tmp_path / "a.csv").write_text("y\n1\n2\n")
+    ends = f"ipc://{tmp_path}/i", f"ipc://{tmp_path}/o"
+    watch = start("watch", ends[1], "--bind", "--socket", "pull", "--count", 2)
+    send = start("send", tmp_path / "a.csv", "--to", ends[0], "--bind")
+    serve(input=f'connect = "{ends[0]}"', output=f'socket = "push"\nconnect = "{ends[1]}"')
+    assert send.wait() == watch.wait() == 0
+    assert len(watch.out.splitlines()) == 2
+
+
+@pytest.mark.parametrize("transport", ["tcp", "ipc"])
+def test_send_loses_nothing_to_a_slow_service(start, context, tmp_path, transport):
+    sink = context.socket(zmq.PULL)
+    sink.rcvhwm = 2
+    sink.bind("tcp://127.0.0.1:*" if transport == "tcp" else f"ipc://{tmp_path}/i")
+    (tmp_path / "a.csv").write_text("y\n" + "".join(f"{k}\n" for k in range(3000)))
+    send = start("send", tmp_path / "a.csv", "--to", address(sink))
+    sink.poll()
+    send.process.join(1)
+    sink.rcvtimeo = 5000
+    assert [sample["y"] for _, sample in heard(sink, 3000)] == [[k] for k in range(3000)]
+    assert send.wait() == 0
+
+
+@pytest.mark.parametrize(
+    ("lines", "options", "stream"),
+    [(["t,x\n0,1.5\n", "1,2.5\n"], ("--columns", "x", "--batch", 100), ""), (["a/b 1.5\n", "a/b 2.5\n"], (), "a/b")],
+)
+def test_a_live_pipe_is_sent_line_by_line(start, sink, tmp_path, lines, options, stream):
+    os.mkfifo(tmp_path / "pipe")
+    send = start("send", "--to", address(sink), *options, stdin=tmp_path / "pipe")
+    with open(tmp_path / "pipe", "w") as pipe:
+        for line, value in zip(lines, (1.5, 2.5), strict=True):
+            print(line, end="", file=pipe, flush=True)
+            assert heard(sink, 1) == [(stream, [{"y": [value]}] if "--batch" in options else {"y": [value]})]
+    assert send.wait() == 0
+
+
+def test_streams_and_inputs_come_from_columns(start, sink, tmp_path):
+    (tmp_path / "a.csv").write_text("id,y,u\n007,1,5\nb,,6\n")
+    start("send", tmp_path / "a.csv", "--to", address(sink), "--stream-column", "id", "--inputs", "u")
+    assert heard(sink, 2) == [("007", {"y": [1], "u": [5]}), ("b", {"y": [None], "u": [6]})]
+
+
+def test_the_pace_follows_the_stamps_and_survives_a_step_back():
+    pacer = Pacer(speed=2, rate=None)
+    stamps = 100, 101, 100.5, None, 103, 0, 1
+    assert [pacer.due(t, now=7 + k) for k, t in enumerate(stamps)] == [7, 7.5, 7.5, 7.5, 8.5, 8.5, 9]
+    pacer = Pacer(speed=1, rate=4)
+    assert [pacer.due(None, now=1) for _ in range(3)] == [1, 1.25, 1.5]
+
+
+def test_send_keeps_to_the_pace(sink, tmp_path):
+    (tmp_path / "a.csv").write_text("t,y\n0,1\n3,2\n")
+    began = time.monotonic()
+    CliRunner().invoke(main, ["send", str(tmp_path / "a.csv"), "--to", address(sink), "--time", "t", "--speed", "10"])
+    assert time.monotonic() - began >= 0.3
+    assert heard(sink, 2)[1] == ("a", {"y": [2], "t": 3})
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        (("--timeout", "0.1"), "nothing answered"),
+        (("--pace",), "needs --time"),
+        (("--columns", "z"), "no column 'z'"),
+        (("--key", "a"), "go together"),
+        (("--to", "5555"), "tcp://HOST:PORT"),
+    ],
+)
+def test_send_names_what_is_wrong(tmp_path, extra, words):
+    (tmp_path / "a.csv").write_text("y\n1\n")
+    result = CliRunner().invoke(main, ["send", str(tmp_path / "a.csv"), "--to", f"ipc://{tmp_path}/none", *extra])
+    assert result.exit_code == 2
+    assert words in result.stderr
+
+
+def mosquitto(tmp_path, text, **options):
+    (tmp_path / "lines").write_text(text)
+    notes = []
+    with mosquitto_rows(str(tmp_path / "lines"), ReadOptions(**options), None, notes.append) as blocks:
+        return [(name, json.loads(ENCODERS["json"](s))) for block in blocks for name, s in block], notes
+
+
+def test_mosquitto_payloads(tmp_path):
+    text = """a/t 21.5\nliving room/t 2 -3e2\na/xy 1.5, 2\na/xy [1, null]\na/status online\na/x (null)
+a/s {"y": [1], "u": [2], "t": 3.5, "seq": 4}\na/z {"battery": 9}\n"""
+    rows, notes = mosquitto(tmp_path, text)
+    assert rows == [
+        ("a/t", {"y": [21.5]}),
+        ("living room/t 2", {"y": [-300]}),
+        ("a/xy", {"y": [1.5, 2]}),
+        ("a/xy", {"y": [1, None]}),
+        ("a/s", {"y": [1], "u": [2], "t": 3.5, "seq": 4}),
+    ]
+    assert "line 5" in notes[1]
+    assert notes[-1] == "3 of 8 lines were skipped"
+
+
+def test_mosquitto_json_by_keys(tmp_path):
+    text = 'tele/a {"Time": "2024-01-01T00:00:10Z", "DHT": {"Temp": 20.5, "Hum": "40"}}\ntele/a {"DHT": {"Hum": -99}}\n'
+    rows, _ = mosquitto(tmp_path, text, columns=("dht.temp", "DHT.Hum"), time=("Time",), missing=("-99",))
+    assert rows == [("tele/a", {"y": [20.5, 40], "t": 1704067210}), ("tele/a", {"y": [None, None]})]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("a/b 1\n", True),
+        ("temp 21.5\n", True),
+        ('$SYS/up 4 seconds\nplug {"y": 1}\n', True),
+        ("Run 3\nx\n1\n2\n", False),
+        ("m/s deg\n1 2\n", False),
+        ("2024-01-01T00:00:00 1\n", False),
+        ("12/03/2024 1\n", False),
+        ('{"y": 1}\n', False),
+    ],
+)
+def test_mosquitto_lines_are_told_from_tables(tmp_path, text, expected):
+    (tmp_path / "lines").write_text(text)
+    assert looks_like_mosquitto(str(tmp_path / "lines"), ReadOptions()) == expected
+
+
+def test_watch_picks_streams_and_reports_losses(start, context):
+    source = context.socket(zmq.PUSH)
+    source.bind("tcp://127.0.0.1:*")
+    watch = start("watch", address(source), "--stream", "s1", "--show", "estimate", "--show", "gain", "--count", 3)
+    messages = [("estimate/s1/", 0), ("estimate/s10/", 0), ("estimate/s1/a/", 0), ("gain/s1/", 0), ("estimate/s1/", 4)]
+    source.sndtimeo = 30_000
+    source.send_multipart([b"estimate/s1/", b"{junk"])
+    for topic, n in messages:
+        source.send_multipart([topic.encode(), json.dumps({"stream": "s1", "topic": topic, "n": n}).encode()])
+    assert watch.wait() == 0
+    assert [(m["topic"], m["n"]) for m in map(json.loads, watch.out.splitlines())] == [messages[k] for k in (0, 3, 4)]
+    assert "lost 3 estimates of s1" in watch.err
+
+
+def test_watch_ends_on_silence_and_on_sigterm(serve, start):
+    service = serve()
+    patient, endless = start("watch", service.output, "--timeout", 1), start("watch", service.output)
+    until(lambda: "watching" in endless.err)
+    assert patient.wait() == endless.stop() == 0
+
+
+def test_the_table_shows_names_as_text(capsys):
+    name = "[red]a\x1b[2J:cat:"
+    burst = [
+        *(("estimate", {"stream": name, "n": n, "x": [1.25, -3], "status": "outlier"}) for n in (0, 3)),
+        ("gain", {"stream": name, "verdict": "converged", "nis": 1.01}),
+        ("event", {"stream": name, "message": "the noise changed"}),
+    ]
+    Dashboard("here", Console(width=100)).follow([burst], count=2)
+    screen = capsys.readouterr().out
+    assert "\x1b" not in screen
+    for words in (r"[red]a\x1b[2J:cat:", "2 lost", "[1.25, -3]", "outlier", "converged", "1.01", "the noise changed"):
+        assert words in screen
