@@ -4,13 +4,37 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamkf.errors import InputError
+    from streamkf.errors import InputError, SavedStateError
+    from streamkf.filter import AdaptiveFilter
     from streamkf.model import Model
+    from streamkf.options import Options, PlainStep
+    from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats
 
-__all__ = ["InputError", "Model"]
+__all__ = [
+    "AdaptiveFilter",
+    "Diagnosis",
+    "Estimate",
+    "Estimates",
+    "Event",
+    "Forecast",
+    "InputError",
+    "Model",
+    "Noise",
+    "Options",
+    "PlainStep",
+    "SavedStateError",
+    "Stats",
+]
 
 # Names load on first use, so that `streamkf --help` waits for neither NumPy nor Numba.
-_HOMES = {"InputError": "errors", "Model": "model"}
+_HOMES = dict.fromkeys(__all__, "results") | {
+    "AdaptiveFilter": "filter",
+    "InputError": "errors",
+    "Model": "model",
+    "Options": "options",
+    "PlainStep": "options",
+    "SavedStateError": "errors",
+}
 
 
 def __getattr__(name: str) -> Any:

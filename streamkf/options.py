@@ -1,11 +1,12 @@
 """The settings of a filter. None ever needs to be set."""
 
 import numbers
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
+import numpy as np
 
-from streamkf._arrays import as_count, as_positive
+from streamkf._arrays import as_count, as_matrix, as_positive
 from streamkf.errors import InputError
 
 LONGEST_WINDOW = 2**20  # a window costs memory, and a step on it costs time
@@ -72,3 +73,16 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InputError(f"learner must be a PlainStep, got {self.learner!r}")
         if self.learner is not None and self.learner.horizon >= self.window:
             raise InputError(f"horizon must be below the window, {self.window}, got {self.learner.horizon}")
+
+
+def make_options(base: Options, changes: dict[str, Any]) -> Options:
+    """Return `base` with keyword arguments applied, as plain Python values that can be saved."""
+    if not changes:
+        return base
+    for name in changes.keys() - set(Options.__struct_fields__):
+        raise InputError(f"{name} is not an option; the options are {', '.join(Options.__struct_fields__)}")
+    values = msgspec.structs.asdict(base) | changes
+    if (G := values["noise_input"]) is not None:
+        values["noise_input"] = as_matrix("noise_input", G, len(G) if np.iterable(G) else 1).tolist()
+    plain = msgspec.to_builtins(Options(**values), enc_hook=lambda number: number.item())
+    return msgspec.convert(plain, Options, strict=False)

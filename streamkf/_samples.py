@@ -1,0 +1,83 @@
+"""Check samples, and lay them out as the kernels' rows [y, u, t, seq]."""
+
+import math
+import reprlib
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from streamkf._arrays import Array, as_floats
+from streamkf.errors import InputError
+from streamkf.kernels.stream import LARGEST
+from streamkf.model import Model
+
+
+def one_row(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
+    """Return one sample as a (1, width) array."""
+    cells = []
+    for name, value, size in (("y", y, model.m), ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)):
+        if name == "u" and u is not None and not size:
+            raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
+        given = as_floats(name, value)
+        if given.ndim == 0 and math.isnan(given):
+            given = np.full(size, np.nan)
+        if given.size != size or size not in (given.shape or (1,)):
+            raise InputError(f"{name} must have shape ({size},), got {given.shape}: {reprlib.repr(value)}")
+        cells.append(given.reshape(1, size))
+    return _joined(*cells)
+
+
+def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
+    """Return N samples as an (N, width) array."""
+    if u is not None and not model.p:
+        raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
+    readings = table("y", y, None, model.m)
+    others = (("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1))
+    blank = np.broadcast_to(np.nan, (len(readings), model.p + 1))
+    return _joined(
+        readings,
+        *(
+            blank[:, :size] if value is None else table(name, value, len(readings), size)
+            for name, value, size in others
+        ),
+    )
+
+
+def table(name: str, value: Any, rows: int | None, columns: int) -> Array:
+    """Return (rows, columns) numbers. A single column may come flat, and a whole row may be None."""
+    if columns > 1 and isinstance(value, list | tuple):
+        value = [[None] * columns if row is None or (isinstance(row, float) and row != row) else row for row in value]
+    elif isinstance(value, list | tuple) and any(row is None for row in value):
+        value = [np.ravel(np.array(row, object)) for row in value]
+    given = as_floats(name, value)
+    shaped = given.reshape(-1, columns) if given.ndim == 1 and (columns == 1 or not given.size) else given
+    if shaped.ndim != 2 or shaped.shape[1] != columns or rows not in (None, len(shaped)):
+        raise InputError(f"{name} must have shape ({'N' if rows is None else rows}, {columns}), got {given.shape}")
+    return shaped
+
+
+def require_usable(name: str, values: Array) -> None:
+    """Refuse infinite or absurd inputs and stamps. A reading like that is merely an outlier."""
+    wild = np.abs(values) >= (LARGEST if name == "u" else math.inf)
+    if wild.any():
+        row, column = np.argwhere(wild)[0]
+        expected = f"below {LARGEST:g} in size" if name == "u" else "finite"
+        raise InputError(f"{name} must be {expected}, got {values[row, column]}" + f" in row {row}" * (len(values) > 1))
+
+
+def _joined(y: Array, u: Array, t: Array, seq: Array) -> Array:
+    for name, values in (("u", u), ("t", t), ("seq", seq)):
+        if values.size and (values.strides[0] or len(values) == 1):  # a broadcast blank needs no look
+            require_usable(name, values)
+    return np.concatenate([y, u, t, seq], axis=1, out=np.empty((len(y), y.shape[1] + u.shape[1] + 2)))
+
+
+def _seconds(t: Any) -> Any:
+    """Turn dates and durations into seconds, and leave anything else."""
+    if isinstance(t, datetime):
+        return math.nan if t != t else t.timestamp() if t.tzinfo else _seconds(np.datetime64(t))
+    if getattr(getattr(t, "dtype", None), "kind", None) not in ("M", "m"):
+        return t
+    times = np.asarray(t, dtype=t.dtype.base)  # pandas gives UTC for dates with a zone
+    return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")

@@ -1,0 +1,306 @@
+"""The filter."""
+
+import math
+import struct
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamkf import _noise, _samples, _saved, _setup, _trust
+from streamkf._arrays import Array, as_count, as_covariance, as_matrix
+from streamkf._plain import PlainLearner
+from streamkf.errors import InputError
+from streamkf.kernels.control import RECONSIDER, TRUST, control
+from streamkf.kernels.jit import is_cached
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.stream import LARGEST, STATUSES, advance
+from streamkf.model import Model
+from streamkf.options import Options, make_options
+from streamkf.results import Columns, Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats
+
+NAN = math.nan
+
+
+class AdaptiveFilter:
+    """A Kalman filter that learns its gain from the measurements alone.
+
+        e = y - H x̂        x̂(t|t) = x̂ + K e        x̂(t+1) = A x̂ + B u + L e        L = A K
+
+    `gain` is the L to start from, (n, m); by default the Kalman gain for Q = I and R = I. With `learn=False` it stays.
+    `innovation_cov` is the S to start from; with `learn=False` it stays too. `state` is the first prediction, and
+    `excess_cov` its error covariance beyond the steady one (0 by default); without `state`, the first sample sets it.
+    `options` are the fields of `streamkf.options.Options`. A filter belongs to one thread at a time.
+
+    >>> rng = np.random.default_rng(0)
+    >>> y = np.cumsum(rng.normal(size=20_000)) + rng.normal(scale=2, size=20_000)
+    >>> f = AdaptiveFilter(Model.random_walk())
+    >>> f.run(y).state.shape
+    (20000, 1)
+    >>> f.gain.round(1)  # the Kalman gain is 0.39
+    array([[0.4]])
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        gain: ArrayLike | None = None,
+        learn: bool = True,
+        *,
+        innovation_cov: ArrayLike | None = None,
+        state: ArrayLike | None = None,
+        excess_cov: ArrayLike | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be a streamkf.Model, got {type(model).__name__}")
+        if excess_cov is not None and state is None:
+            raise InputError("excess_cov must come with state, got state=None")
+        settings, n, m = make_options(Options(), options), model.n, model.m
+        memory = _setup.fresh(
+            model,
+            settings,
+            _flag("learn", learn),
+            None if gain is None else as_matrix("gain", gain, n, m),
+            None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True),
+            None if state is None else as_matrix("state", state, n, 1)[:, 0],
+            None if excess_cov is None else as_covariance("excess_cov", excess_cov, n),
+        )
+        self._attach(memory, model, settings)
+        self._refresh_bars()
+
+    def _attach(self, memory: Memory, model: Model, options: Options) -> None:
+        self._memory, self._buffer, self._model, self._options = memory, memory.buffer, model, options
+        self._m, self._p = model.m, model.p
+        self._G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
+        self._plain = PlainLearner(options.learner) if options.learner else None
+        self._columns, self._events = Columns(model, options.error_bars), memory.events
+        self._shape = 1, self._columns.width
+        self._sample, self._answer = np.empty((1, model.m + model.p + 2)), np.empty(self._shape)
+        self._sample_bytes, self._answer_values = self._sample.data.cast("B"), self._answer[0].data
+        self._pack, self._held = struct.Struct(f"{self._sample.size}d").pack_into, (NAN,) * model.p
+        self._advance = _compiled_advance()
+
+    def step(self, y: ArrayLike | None, u: ArrayLike | None = None, t: Any = None, seq: int | None = None) -> Estimate:
+        """Take one sample. None and NaN mean missing, for the sample or for one channel.
+
+        `u` acts on the step after this sample, and is held until another comes. `t` is in seconds, and `seq` is the
+        sensor's own counter, which decides where both come: a jump of k periods means k - 1 missing samples.
+        """
+        self._put(y, u, t, seq)
+        result = Estimate()
+        result._columns, result._rows = self._columns, np.empty(self._shape)
+        if self._advance(self._buffer, self._sample, result._rows) < 0:
+            self._resume()
+        return result
+
+    def feed(self, y: Any, u: Any, t: Any, seq: Any) -> tuple[list[float], list[float], str, list[float] | None]:
+        """`step` for the service, which wants the state, the innovation, the status and the error bars as lists."""
+        self._put(y, u, t, seq)
+        if self._advance(self._buffer, self._sample, self._answer) < 0:
+            self._resume()
+        row: Any = self._answer_values.tolist()
+        at = self._columns
+        return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std]
+
+    def _put(self, y: Any, u: Any, t: Any, seq: Any) -> None:
+        """Lay out one sample for the kernels. Plain numbers go straight in; anything else is checked in full."""
+        try:
+            kind = type(y)
+            readings = y if kind is list else y.tolist() if kind is np.ndarray else (y,)
+            if u is None and t is None and seq is None:
+                return self._pack(self._sample_bytes, 0, *readings, *self._held, NAN, NAN)
+            inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
+            time, count = NAN if t is None else t, NAN if seq is None else seq
+            if len(readings) == self._m and not (math.isinf(time) or math.isinf(count) or type(t) is np.timedelta64):
+                if u is None or sum(map(abs, inputs)) < LARGEST:
+                    return self._pack(self._sample_bytes, 0, *readings, *inputs, time, count)
+        except (struct.error, TypeError, ValueError, OverflowError):
+            pass
+        self._sample[:] = _samples.one_row(self._model, y, u, t, seq)
+
+    def run(self, y: ArrayLike, u: ArrayLike | None = None, t: Any = None, seq: ArrayLike | None = None) -> Estimates:
+        """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
+        samples = _samples.many_rows(self._model, y, u, t, seq)
+        answers, done = np.empty((len(samples), self._columns.width)), 0
+        while (count := self._advance(self._buffer, samples[done:], answers[done:])) < 0:
+            self._resume()
+            done -= count
+        return Estimates(self._columns, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
+
+    def _resume(self) -> None:
+        """Do what the kernels have paused for."""
+        learner = self._memory.learner
+        if self._plain and learner.plain_count >= self._memory.settings.plain_batch > 0:
+            gain = self._plain.next_gain(self.gain, learner.plain_sum.T / learner.plain_count)
+            learner.plain_sum[:], learner.plain_count = 0.0, 0
+            _setup.offer(self._memory, self._model, gain)
+        if self._memory.bars.stale:
+            self._refresh_bars()
+
+    def _refresh_bars(self) -> None:
+        if self._options.error_bars:
+            _noise.refresh_bars(self._memory, self._model, self._G)
+
+    def propose(self, gain: ArrayLike) -> bool:
+        """Offer an L to the stability guard. Return True if it is now the live gain; learning goes on from it."""
+        f = self._memory
+        if not _setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._m, finite=False)):
+            return False
+        control(self._buffer, TRUST, float(f.learner.evidence.max()))
+        f.trial.seeding[:] = False
+        self.restart_learning()
+        self._refresh_bars()
+        return True
+
+    def restart_learning(self) -> None:
+        """Act as on a change of noise: keep the gain, but drop most of the evidence for it."""
+        control(self._buffer, RECONSIDER, 0.0)
+
+    def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
+        """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
+        steps = as_count("steps", steps, least=0)
+        rows = _samples.many_rows(self._model, np.empty((steps, self._m)), u, None, None)
+        inputs = np.vstack([self.held_input, rows[:, self._m : -2]])
+        for k in range(steps * bool(self._p)):
+            inputs[k + 1] = np.where(np.isnan(inputs[k + 1]), inputs[k], inputs[k + 1])
+        return _trust.forecast(self._memory, self._model, inputs[1:])
+
+    def noise(self, noise_input: ArrayLike | None = None) -> Noise:
+        """Return the Q, R and P that explain the gain, with Q = G diag(q) Gᵀ for G = `noise_input`, by default I."""
+        G = self._G if noise_input is None else as_matrix("noise_input", noise_input, self._model.n)
+        return _noise.estimate_noise(self._memory, self._model, G)
+
+    def diagnose(self) -> Diagnosis:
+        """Return the running NIS and whiteness, and a verdict."""
+        return _trust.diagnose(self._memory)
+
+    def events(self) -> list[Event]:
+        """Return the events since the last call: the newest 16, if there were more."""
+        return _trust.drain_events(self._memory)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether `events` would return any."""
+        return self._events.read != self._events.written
+
+    @property
+    def model(self) -> Model:
+        """The model."""
+        return self._model
+
+    @property
+    def options(self) -> Options:
+        """The settings."""
+        return self._options
+
+    @property
+    def learn(self) -> bool:
+        """Whether the gain is being learned."""
+        return bool(self._memory.settings.learns_gain)
+
+    @property
+    def gain(self) -> Array:
+        """L, (n, m), in predictor form."""
+        return self._memory.gain.Lt.T.copy()
+
+    @property
+    def filter_gain(self) -> Array:
+        """K, (n, m). Where A is singular or very fast the outputs cannot tell all of it, and the rest is a guess."""
+        return self._memory.gain.Kt.T.copy()
+
+    @property
+    def innovation_cov(self) -> Array:
+        """S, (m, m)."""
+        return self._memory.spread.S.copy()
+
+    @property
+    def excess_cov(self) -> Array:
+        """D, (n, n): how far the covariance of `predicted` is above its steady value, after a start or a gap."""
+        return self._memory.track.D.copy()
+
+    @property
+    def spectral_radius(self) -> float:
+        """ρ(A - L H), always below 1."""
+        return _setup.spectral_radius(self._model, self.gain)
+
+    @property
+    def state(self) -> Array:
+        """x(t|t) after the last sample."""
+        return self._memory.track.filtered.copy()
+
+    @property
+    def predicted(self) -> Array:
+        """x(t+1|t), the estimate for the next sample."""
+        return self._memory.track.x.copy()
+
+    @property
+    def held_input(self) -> Array:
+        """The last input, (p,)."""
+        return self._memory.track.u.copy()
+
+    @property
+    def stats(self) -> Stats:
+        """The counters."""
+        counters = self._memory.counters
+        return Stats(*[getattr(counters, name) for name in Stats.__slots__])
+
+    def frozen(self) -> Self:
+        """Return a copy that goes on from here with L and S fixed and no gate, as the exported C code does."""
+        twin = self.from_bytes(self.to_bytes(), learn=False, gate=False)
+        _setup.configure(twin._memory, self._model, twin._options, learn=False, learns_cov=False)
+        return twin
+
+    def to_bytes(self) -> bytes:
+        """Return the whole state, in a versioned format that is not pickle."""
+        return _saved.pack(self._memory, self._model, self._options, self._plain.state() if self._plain else {})
+
+    @classmethod
+    def from_bytes(cls, data: bytes, learn: bool | None = None, **options: Any) -> Self:
+        """Return the filter that `to_bytes` saved, which goes on exactly. Arguments replace the saved settings."""
+        model, saved = _saved.unpack(data)
+        settings = make_options(saved.options, options)
+        learn = saved.learn if learn is None else _flag("learn", learn)
+        unchanged = (settings, learn) == (saved.options, saved.learn)
+        f = _setup.blank(model, settings.window).clone()
+        _saved.load(f, saved, with_window=unchanged)
+        self = cls.__new__(cls)
+        self._attach(f, model, settings)
+        if self._plain and settings.learner == saved.options.learner:
+            self._plain.restore(saved.optimizer)
+        if unchanged:
+            _setup.write_settings(f, model, settings, learn, saved.learns_cov)
+        else:
+            _setup.reconfigure(f, model, settings, learn, learns_cov=learn or (saved.learns_cov and not saved.learn))
+            self._refresh_bars()
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def __repr__(self) -> str:
+        return f"<AdaptiveFilter of {self._model.n} states, {self.stats.samples} samples, {self.diagnose().verdict}>"
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_ | int):
+        raise InputError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def _compiled_advance() -> Any:
+    """Return `advance` for the one signature that it is called with, which spares each call Numba's dispatch."""
+    dispatcher: Any = advance
+    if not dispatcher.overloads:
+        dispatcher(_setup.blank(Model(1, 1), 4).clone().buffer, np.empty((0, 3)), np.empty((0, 6)))
+    return next(iter(dispatcher.overloads.values())).entry_point
+
+
+def compile_kernels() -> None:
+    """Compile the kernels, or load them from their cache, now rather than at the first filter."""
+    _compiled_advance()
+
+
+def kernels_cached() -> bool:
+    """Tell whether the kernels are ready on disk. If not, the first filter has to compile them."""
+    return is_cached(advance) and is_cached(control)

@@ -1,0 +1,47 @@
+"""What Python asks of the kernels between samples. One entry serves all, since each entry is compiled on its own."""
+
+from streamkf._arrays import Array
+from streamkf.kernels.adjoint import window_score
+from streamkf.kernels.changes import reconsider
+from streamkf.kernels.gate import set_limits
+from streamkf.kernels.guard import admit, reject
+from streamkf.kernels.jit import entry
+from streamkf.kernels.memory import attach
+from streamkf.kernels.riccati import solve_riccati
+from streamkf.kernels.seed import trust_gain
+from streamkf.kernels.spread import refresh
+from streamkf.kernels.window import slide
+
+CONFIGURE, PROPOSE, TRUST, RECONSIDER, RICCATI, SCORE = range(6)
+
+
+@entry
+def control(buffer: Array, request: int, samples: float) -> bool:
+    """Carry out one request. Return whether it succeeded.
+
+    CONFIGURE   derive everything from a new C or new settings, and empty the window
+    PROPOSE     offer `work.Lt` and `work.Kt` to the guard
+    TRUST       start learning from the live gain, as if it came from this many samples
+    RECONSIDER  act as on a change of noise
+    RICCATI     solve the equation in `work`
+    SCORE       find the window's score, for checks against a reference
+    """
+    f = attach(buffer)
+    if request == RICCATI:
+        return solve_riccati(f)
+    if request == SCORE:
+        window_score(f)
+        return True
+    if request == PROPOSE and not admit(f, 0.0):
+        reject(f)
+        return False
+    if request == CONFIGURE:
+        refresh(f)
+        set_limits(f)
+    for b in range(len(f.system.size)):
+        if request == TRUST:
+            trust_gain(f, b, samples)
+        if request == RECONSIDER:
+            reconsider(f, b)
+    slide(f, False, f.window.detailed)
+    return True

@@ -1,0 +1,144 @@
+"""The gradient step on the gain, and how much of the past it remembers.
+
+The step is taken on K, with L = A K, so that A is never inverted:
+
+    K += (Aᵀ I A + Λ)⁻¹ Aᵀ g        I: the information so far        Λ = PRIOR / diag(P)
+
+Λ holds K near its seed along directions that the outputs barely see, where a free step would fit noise.
+"""
+
+import math
+
+from streamkf._arrays import Array
+from streamkf.kernels.guard import admit, reject
+from streamkf.kernels.jit import kernel
+from streamkf.kernels.linalg import add, assign, cholesky, invert_triangle, multiply
+from streamkf.kernels.memory import Memory
+
+PRIOR = 30.0  # samples that the seed is worth along a well-observed direction
+FADE = 0.3  # the share of each new sample's weight taken from old ones, which were gathered at a worse gain
+TRUST = 0.1  # the largest step, as a share of the gain's own squared size in the Y, S metric
+SHORTENINGS = 4  # tries, each at a third of the last one's length
+SLOWDOWN = 0.25  # one step may leave no less than this share of the closed loop's rate of decay
+DRIFT_MEMORY = 0.25  # of the evidence
+DRIFT_LIMIT = 1.0, 4.0  # chance allows a squared drift of this much for each of a block's gains, plus this
+
+
+@kernel
+def forget(f: Memory, b: int, keep: float) -> None:
+    """Keep only this share of what is known about a block's gain."""
+    learner, system, root = f.learner, f.system, math.sqrt(keep)
+    for k in range(system.size[b]):
+        i = system.members[b, k]
+        for other in range(len(system.A)):
+            learner.information[i, other] *= root
+            learner.information[other, i] *= root
+    learner.evidence[b] *= keep
+    learner.forgotten[b] = 1 - keep * (1 - learner.forgotten[b])
+
+
+@kernel
+def block_inner(f: Memory, b: int, Xt: Array, metric: Array, Zt: Array) -> float:
+    """Return tr(Xᵀ metric Z) over the states of one block."""
+    system, total = f.system, 0.0
+    for row in range(system.size[b]):
+        i = system.members[b, row]
+        for column in range(system.size[b]):
+            k = system.members[b, column]
+            for j in range(len(Xt)):
+                total += Xt[j, i] * metric[i, k] * Zt[j, k]
+    return total
+
+
+@kernel
+def new_samples(f: Memory, b: int) -> float:
+    """Return how many of the window's new rows spoke for a block."""
+    count = 0.0
+    for j in range(len(f.window.seen)):
+        if f.system.channel_block[j] == b:
+            count = max(count, f.window.seen[j])
+    return count
+
+
+@kernel
+def descend(f: Memory) -> None:
+    """Take one step along the window's score."""
+    learner, work = f.learner, f.work
+    for b in range(len(learner.evidence)):
+        count = new_samples(f, b)
+        if count:
+            forget(f, b, f.settings.forgetting**count / (1 + FADE * count / (learner.evidence[b] + count)))
+            learner.evidence[b] += count
+    add(learner.information, learner.information, 1.0, work.information)
+    _solve(f)
+    _limit(f)
+    for _ in range(SHORTENINGS):
+        add(work.Kt, f.gain.Kt, 1.0, work.step)
+        multiply(work.Lt, work.Kt, f.system.At)
+        if admit(f, SLOWDOWN * min(f.gain.decay, 1.0)):
+            _watch_drift(f)
+            return
+        assign(work.step, 1 / 3, work.step)
+    reject(f)
+
+
+@kernel
+def _solve(f: Memory) -> None:
+    """Put the damped Gauss-Newton step of Kt into `work.step`."""
+    learner, system, work, Kt = f.learner, f.system, f.work, f.gain.Kt
+    curvature, slope, W = work.nn1, work.mn1, work.nn3
+    multiply(work.nn2, learner.information, system.A)
+    multiply(curvature, system.At, work.nn2)
+    multiply(slope, work.score, system.A)
+    multiply(work.mn2, f.spread.S, Kt)
+    for i in range(len(curvature)):
+        variance = learner.prior[i]
+        for j in range(len(Kt)):
+            variance += Kt[j, i] * work.mn2[j, i]  # P is at least K S Kᵀ, whatever the seed said
+        curvature[i, i] += PRIOR / variance
+        pull = learner.forgotten[system.state_block[i]] * PRIOR / variance  # the prior takes back what is forgotten
+        for j in range(len(Kt)):
+            slope[j, i] += pull * (learner.anchor[j, i] - Kt[j, i])
+    for b in range(len(learner.forgotten)):
+        learner.forgotten[b] = 0.0
+    cholesky(work.nn2, curvature)
+    invert_triangle(W, work.nn2)
+    multiply(work.nn2, W.T, W)
+    multiply(work.step, slope, work.nn2)
+
+
+@kernel
+def _limit(f: Memory) -> None:
+    """Shorten each block's step to the trust region: stable gains, switched too boldly, can still diverge."""
+    learner, system, work = f.learner, f.system, f.work
+    multiply(work.mn2, f.spread.S, f.gain.Lt)
+    for b in range(len(learner.activity)):
+        learner.activity[b] = block_inner(f, b, f.gain.Lt, f.gain.Y, work.mn2)
+    multiply(work.mn1, work.step, system.At)
+    multiply(work.mn2, f.spread.S, work.mn1)
+    for b in range(len(learner.activity)):
+        allowed = TRUST * (min(learner.activity[b], 1.0) + 1 / (learner.evidence[b] + PRIOR))
+        size = block_inner(f, b, work.mn1, f.gain.Y, work.mn2)
+        if size > allowed:
+            for k in range(system.size[b]):
+                for j in range(len(work.step)):
+                    work.step[j, system.members[b, k]] *= math.sqrt(allowed / size)
+
+
+@kernel
+def _watch_drift(f: Memory) -> None:
+    """Forget where the gain keeps moving one way: the old evidence then speaks for a gain that no longer holds."""
+    learner, system, work = f.learner, f.system, f.work
+    multiply(work.mn1, work.step, system.At)
+    for b in range(len(learner.evidence)):
+        keep = 1 / (1 + new_samples(f, b) / (DRIFT_MEMORY * learner.evidence[b] + 1))
+        for k in range(system.size[b]):
+            i = system.members[b, k]
+            for j in range(len(work.step)):
+                learner.drift[j, i] = keep * learner.drift[j, i] + work.mn1[j, i]
+    multiply(work.mn2, f.spread.S, learner.drift)
+    for b in range(len(learner.evidence)):
+        chance = DRIFT_MEMORY * (DRIFT_LIMIT[0] * system.size[b] * len(work.step) + DRIFT_LIMIT[1]) * 4
+        moved = block_inner(f, b, learner.drift, learner.information, work.mn2)
+        if moved > chance:
+            forget(f, b, max(chance / moved, 0.5))

@@ -1,0 +1,68 @@
+"""The ladder's Kalman filters. Each value here is a pack that holds all the rungs of one shape."""
+
+from streamkf.kernels.jit import kernel
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.simd import spread
+
+
+@kernel
+def start_rungs(f: Memory, s: int, b: int) -> None:
+    """Start at the live estimate, with a vague covariance."""
+    system, rungs = f.system, f.rungs
+    for row in range(system.size[b]):
+        i = system.members[b, row]
+        rungs.x[s, i] = spread(f.track.x[i], rungs.x)
+        for column in range(system.size[b]):
+            rungs.P[s, i, column] = spread(system.vague[i] * (row == column), rungs.P)
+
+
+@kernel
+def measure(f: Memory, s: int, b: int, j: int, score: bool, update: bool) -> None:
+    """Score the rungs' predictions of channel j, or update them with it, or both."""
+    rungs, H, r, PH = f.rungs, f.system.H, f.trial.r[j], f.work.column
+    states = f.system.members[b, : f.system.size[b]]
+    e, F = spread(f.work.y[j], PH), spread(r, PH)
+    for row in range(len(states)):
+        total = spread(0.0, PH)
+        for column in range(len(states)):
+            total += H[j, states[column]] * rungs.P[s, states[row], column]
+        PH[row] = total
+        F += H[j, states[row]] * total
+        e -= H[j, states[row]] * rungs.x[s, states[row]]
+    inverse = 1.0 / F
+    if score:
+        rungs.squares[s, j] += e * e * inverse
+        rungs.product[s, b] *= F * (1 / r)
+    if update:
+        for row in range(len(states)):
+            gain = PH[row] * inverse
+            rungs.x[s, states[row]] += gain * e
+            for column in range(len(states)):
+                rungs.P[s, states[row], column] -= gain * PH[column]
+
+
+@kernel
+def predict(f: Memory, s: int, b: int) -> None:
+    """x = A x + B u and P = A P Aᵀ + Q."""
+    system, x, P, moved, AP = f.system, f.rungs.x, f.rungs.P, f.work.column, f.work.square
+    states, A = system.members[b, : system.size[b]], system.A
+    for row in range(len(states)):
+        i, push = states[row], 0.0
+        for k in range(len(f.track.u)):
+            push += f.track.u[k] * system.Bt[k, i]
+        total = spread(push, x)
+        for k in range(len(states)):
+            total += A[i, states[k]] * x[s, states[k]]
+        moved[row] = total
+        for column in range(len(states)):
+            total = spread(0.0, x)
+            for k in range(len(states)):
+                total += A[i, states[k]] * P[s, states[k], column]
+            AP[row, column] = total
+    for row in range(len(states)):
+        x[s, states[row]] = moved[row]
+        for column in range(row + 1):
+            total = system.q[s, states[row]] * (1.0 if row == column else 0.0)
+            for k in range(len(states)):
+                total += A[states[column], states[k]] * AP[row, k]
+            P[s, states[row], column] = P[s, states[column], row] = total

@@ -1,0 +1,110 @@
+"""Handing one rung's gain, state and covariances to the live filter."""
+
+import math
+
+from streamkf.kernels.changes import FRESH_EVIDENCE, announce, reset_channel
+from streamkf.kernels.descent import forget
+from streamkf.kernels.guard import admit, reject
+from streamkf.kernels.jit import kernel
+from streamkf.kernels.linalg import assign, cholesky
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.riccati import solve_riccati
+from streamkf.kernels.simd import place
+from streamkf.kernels.spread import floor, refresh
+
+WORTH = 0.7  # of the trial's samples: a rung is only the best of a coarse grid
+
+
+@kernel
+def seed(f: Memory, s: int, b: int, rung: int) -> bool:
+    """Replace a block's part of the filter by a rung's, if the guard admits the gain. Links to other blocks are cut."""
+    system, work = f.system, f.work
+    _pose(f, s, b, rung)
+    solved = solve_riccati(f)
+    for j in range(len(work.r)):
+        for i in range(len(work.q)):
+            if system.channel_block[j] != b and system.state_block[i] != b:
+                work.Lt[j, i], work.Kt[j, i] = f.gain.Lt[j, i], f.gain.Kt[j, i]
+    if not (solved and admit(f, 0.0)):
+        reject(f)
+        return False
+    if not f.trial.seeding[b]:
+        announce(f, b, -1, math.nan)
+    scale = _take_spread(f, s, b, rung)
+    _take_state(f, s, b, rung, scale)
+    admit(f, 0.0)  # the same gain again, for its Y under the new S
+    f.counters.updates -= 1
+    trust_gain(f, b, WORTH * f.trial.age[b])
+    return True
+
+
+@kernel
+def trust_gain(f: Memory, b: int, samples: float) -> None:
+    """Make a block's live gain the learner's starting point, worth this many samples."""
+    system, learner = f.system, f.learner
+    forget(f, b, 0.0)
+    for row in range(system.size[b]):
+        i = system.members[b, row]
+        for column in range(system.size[b]):
+            learner.information[i, system.members[b, column]] = samples * f.gain.Y[i, system.members[b, column]]
+        for j in range(len(learner.anchor)):
+            learner.anchor[j, i], learner.drift[j, i] = f.gain.Kt[j, i], 0.0
+    learner.evidence[b], learner.forgotten[b], f.watch.too_fast[b] = samples, 0.0, 0.0
+
+
+@kernel
+def _pose(f: Memory, s: int, b: int, rung: int) -> None:
+    """Set up the rung's Riccati equation, with everything outside its block zero."""
+    system, work = f.system, f.work
+    for i in range(len(work.q)):
+        inside = system.state_block[i] == b
+        work.q[i] = inside * place(system.q[s, i], rung)
+        for k in range(len(work.q)):
+            work.At[i, k] = inside * system.At[i, k]
+        for j in range(len(work.r)):
+            work.H[j, i], work.Lt[j, i] = inside * system.H[j, i], inside * system.untuned[j, i]
+    for j in range(len(work.r)):
+        # A channel that has not reported yet is taken to be as good as the best.
+        work.r[j] = f.trial.r[j] if system.channel_block[j] == b and f.trial.r[j] else system.reach[j]
+
+
+@kernel
+def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
+    """Take the rung's S, at the scale that each channel showed in the last round. Return the block's scale."""
+    system, trial, spread, work = f.system, f.trial, f.spread, f.work
+    deviation, scale = work.m1, math.inf
+    for j in range(len(deviation)):
+        deviation[j] = math.sqrt(spread.S[j, j] / work.S[j, j])
+        if system.channel_block[j] == b and trial.count[j]:
+            seen = place(f.rungs.squares[s, j], rung) / trial.count[j]
+            deviation[j] = math.sqrt(max(seen, floor(f, j) ** 2 / work.S[j, j]))
+            scale = min(scale, deviation[j] ** 2)
+            spread.evidence[j] = max(trial.count[j], FRESH_EVIDENCE / 2)
+            reset_channel(f, j)
+    assign(work.mm1, 1.0, spread.S)
+    for j in range(len(deviation)):
+        for k in range(len(deviation)):
+            inside = (system.channel_block[j] == b) + (system.channel_block[k] == b)
+            if inside:
+                work.mm1[j, k] = (inside == 2) * deviation[j] * work.S[j, k] * deviation[k]
+    cholesky(spread.C, work.mm1)
+    refresh(f)
+    return scale
+
+
+@kernel
+def _take_state(f: Memory, s: int, b: int, rung: int, scale: float) -> None:
+    """Take the rung's estimate, and as D what its covariance still has above the steady one."""
+    system, track, P = f.system, f.track, f.work.P
+    for row in range(system.size[b]):
+        i = system.members[b, row]
+        track.x[i] = place(f.rungs.x[s, i], rung)
+        f.learner.prior[i] = scale * P[i, i]
+        for k in range(len(track.x)):
+            track.D[i, k] = track.D[k, i] = 0.0
+    for row in range(system.size[b]):
+        i = system.members[b, row]
+        for column in range(system.size[b]):
+            k = system.members[b, column]
+            track.D[i, k] = scale * (place(f.rungs.P[s, i, column], rung) - P[i, k])
+    track.steady = False

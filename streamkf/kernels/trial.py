@@ -1,0 +1,162 @@
+"""Trials: the ladder's rungs run beside the live filter, and one that predicts clearly better seeds the gain.
+
+A trial goes in rounds of growing length. Each round is scored by likelihood, with every channel's scale profiled out.
+"""
+
+import math
+
+from streamkf.kernels.jit import kernel
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.record import LANES
+from streamkf.kernels.rungs import measure, predict, start_rungs
+from streamkf.kernels.seed import seed
+from streamkf.kernels.simd import place, spread
+from streamkf.kernels.spread import floor
+from streamkf.kernels.track import COAST
+
+FIRST_ROUND = 6  # samples
+GROWTH = 1.5
+EMPTY_EVERY = 16  # samples whose variances can be multiplied without overflow
+
+# Differences of -2 log-likelihood:
+NEAR_BEST = 1.0  # of rungs this close to the best, take the fastest: too low a gain is the dangerous side
+OTHER_SHAPE = 2.0  # the handicap of shapes other than the block's first
+DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
+RESEED = -2.0  # the lead with which it replaces another seed
+
+LENGTH = 60.0  # memories of the best rung; gradient steps do better from there on
+SHORTEST, LONGEST = 200, 50_000  # samples
+
+
+@kernel
+def run_trial(f: Memory, b: int) -> bool:
+    """Give the sample in hand to a block's rungs. Return True at the end of a round."""
+    system, trial, work = f.system, f.trial, f.work
+    if f.track.silent[b] > COAST:
+        trial.running[b], trial.wanted[b] = False, True
+    if not trial.running[b]:
+        if not f.track.silent[b]:
+            _start(f, b)
+        return False
+
+    channels, scored = 0, trial.age[b] >= system.size[b]
+    for j in range(len(work.y)):
+        if system.channel_block[j] == b and work.present[j] and trial.r[j]:
+            channels += 1
+            if scored:
+                inflation = work.variance[j] / f.spread.S[j, j]
+                trial.count[j] += 1
+                trial.live_squares[j] += work.e[j] ** 2 / inflation
+                trial.live_log[b] += 0.0 if inflation == 1 else math.log(inflation)
+    for s in range(system.shapes[b]):
+        # All channels are scored before any updates the rungs. A lone channel needs only one visit.
+        for visit in range(min(channels, 2)):
+            for j in range(len(work.y)):
+                if system.channel_block[j] == b and work.present[j] and trial.r[j]:
+                    measure(f, s, b, j, scored and visit == 0, visit == 1 or channels == 1)
+        predict(f, s, b)
+    if not channels:
+        return False
+    trial.age[b] += 1
+    if trial.age[b] % max(EMPTY_EVERY // channels, 1) == 0:
+        _empty_products(f, b)
+    return bool(trial.age[b] >= trial.round_end[b])
+
+
+@kernel
+def _start(f: Memory, b: int) -> None:
+    """Start a trial on the channels whose variance is known, which stands in for their R."""
+    system, trial, rungs = f.system, f.trial, f.rungs
+    for j in range(len(trial.r)):
+        if system.channel_block[j] == b:
+            trial.r[j] = 0.0 if f.spread.warming[j] else f.spread.S[j, j] / f.spread.scale[b]
+            if trial.r[j]:
+                trial.running[b], trial.wanted[b] = True, False
+    if trial.running[b]:
+        trial.age[b], trial.adopted[b] = 0, -1
+        trial.round_end[b] = system.size[b] + FIRST_ROUND + b % FIRST_ROUND  # blocks seed on different samples
+        for s in range(system.shapes[b]):
+            start_rungs(f, s, b)
+            for rung in range(LANES):
+                rungs.cost[s, b, rung] = OTHER_SHAPE * (s > 0)
+                rungs.lead[s, b, rung] = 0.0
+        _start_round(f, b)
+
+
+@kernel
+def _start_round(f: Memory, b: int) -> None:
+    trial, rungs = f.trial, f.rungs
+    trial.live_log[b] = 0.0
+    for s in range(f.system.shapes[b]):
+        rungs.product[s, b] = spread(1.0, rungs.product)
+        for rung in range(LANES):
+            rungs.log[s, b, rung] = 0.0
+        for j in range(len(trial.r)):
+            if f.system.channel_block[j] == b:
+                rungs.squares[s, j] = spread(0.0, rungs.squares)
+                trial.count[j] = trial.live_squares[j] = 0.0
+
+
+@kernel
+def _empty_products(f: Memory, b: int) -> None:
+    rungs = f.rungs
+    for s in range(f.system.shapes[b]):
+        for rung in range(LANES):
+            rungs.log[s, b, rung] += math.log(place(rungs.product[s, b], rung))
+        rungs.product[s, b] = spread(1.0, rungs.product)
+
+
+@kernel
+def end_round(f: Memory, b: int) -> bool:
+    """Score the round, seed the gain if a rung has earned it, and go on or stop. Return True if it was seeded."""
+    trial, rungs, seeded = f.trial, f.rungs, False
+    lowest = _score_round(f, b)
+    best_shape, best = 0, -1
+    for rung in range(LANES):
+        for s in range(f.system.shapes[b]):
+            cost = rungs.cost[s, b, rung]
+            if cost <= lowest + NEAR_BEST and (rung > best or cost < rungs.cost[best_shape, b, best]):
+                best_shape, best = s, rung
+    if not lowest < math.inf:
+        trial.running[b], trial.wanted[b] = False, True
+        return False
+    needed = RESEED if trial.seeding[b] else DEPOSE
+    choice = best_shape * LANES + best
+    if rungs.lead[best_shape, b, best] > (DEPOSE if choice == trial.adopted[b] else needed):
+        seeded = seed(f, best_shape, b, best)
+    if seeded:
+        trial.adopted[b], trial.seeding[b] = choice, True
+        for s in range(f.system.shapes[b]):
+            for rung in range(LANES):
+                rungs.lead[s, b, rung] = 0.0
+    trial.round_end[b] = int(trial.age[b] * GROWTH)
+    _start_round(f, b)
+    if trial.age[b] > min(max(LENGTH / f.system.bandwidth[best], SHORTEST), LONGEST):
+        trial.running[b] = trial.seeding[b] = False
+    return seeded
+
+
+@kernel
+def _score_round(f: Memory, b: int) -> float:
+    """Add the round to each rung's cost and lead. Return the lowest cost."""
+    trial, rungs = f.trial, f.rungs
+    _empty_products(f, b)
+    live = trial.live_log[b]
+    for j in range(len(trial.r)):
+        if f.system.channel_block[j] == b and trial.count[j]:
+            count, least = trial.count[j], floor(f, j) ** 2
+            live += count * math.log(max(trial.live_squares[j] / count, least))
+            for s in range(f.system.shapes[b]):
+                for rung in range(LANES):
+                    variance = place(rungs.squares[s, j], rung) * trial.r[j] / count
+                    rungs.log[s, b, rung] += count * math.log(max(variance, least))
+    lowest = math.inf
+    for s in range(f.system.shapes[b]):
+        for rung in range(LANES):
+            cost = rungs.log[s, b, rung] if abs(rungs.log[s, b, rung]) < math.inf else math.inf
+            rungs.cost[s, b, rung] += cost
+            rungs.lead[s, b, rung] += live - cost
+            if not trial.seeding[b]:
+                rungs.lead[s, b, rung] = max(rungs.lead[s, b, rung], 0.0)
+            lowest = min(lowest, rungs.cost[s, b, rung])
+    return lowest

@@ -1,0 +1,180 @@
+"""What a filter gives back."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamkf._arrays import Array
+from streamkf.kernels.stream import STATUSES
+from streamkf.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Columns:
+    """Where each field lies in the kernels' row of answers."""
+
+    __slots__ = ("innovation", "innovation_std", "model", "outliers", "predicted", "state", "status", "std", "width")
+
+    def __init__(self, model: Model, error_bars: bool) -> None:
+        n, m = model.n, model.m
+        self.model, self.state, self.predicted = model, slice(0, n), slice(n, 2 * n)
+        self.innovation, self.innovation_std, self.outliers = (
+            slice(2 * n + k * m, 2 * n + k * m + m) for k in range(3)
+        )
+        self.status = 2 * n + 3 * m
+        self.width = self.status + 1 + n * error_bars
+        self.std = slice(self.status + 1, self.width) if error_bars else None
+
+
+class _Answers:
+    """Fields are cut from the kernels' rows only when they are asked for, which keeps `step` quick."""
+
+    __slots__ = ("_columns", "_rows")
+    _ROW: Any = 0
+    _columns: Columns
+    _rows: Array
+
+    @property
+    def state(self) -> Array:
+        """x(t|t), the estimate after this sample."""
+        return self._rows[self._ROW, self._columns.state]
+
+    @property
+    def predicted(self) -> Array:
+        """x(t|t-1), the estimate before this sample."""
+        return self._rows[self._ROW, self._columns.predicted]
+
+    @property
+    def innovation(self) -> Array:
+        """y - H `predicted`. NaN where y is missing or late."""
+        return self._rows[self._ROW, self._columns.innovation]
+
+    @property
+    def innovation_std(self) -> Array:
+        """The standard deviation that the filter expected of each innovation. NaN for a late sample."""
+        return self._rows[self._ROW, self._columns.innovation_std]
+
+    @property
+    def outliers(self) -> NDArray[np.bool_]:
+        """Which channels were rejected."""
+        return self._rows[self._ROW, self._columns.outliers].astype(bool)
+
+    @property
+    def std(self) -> Array | None:
+        """With `error_bars=True`, the standard deviation of each state's error. NaN until the noise has been seen."""
+        return None if self._columns.std is None else self._rows[self._ROW, self._columns.std]
+
+
+class Estimate(_Answers):
+    """The answer to one sample. States have shape (n,), and channels (m,)."""
+
+    __slots__ = ()
+
+    @property
+    def status(self) -> str:
+        """One of "ok", "partial" (some channels missing), "missing", "outlier" (on any channel) and "late"."""
+        return STATUSES[int(self._rows[0, self._columns.status])]
+
+    def __repr__(self) -> str:
+        return f"Estimate(state={self.state}, innovation={self.innovation}, status={self.status!r})"
+
+
+class Estimates(_Answers):
+    """The answers to N samples, one a row."""
+
+    __slots__ = ("_index",)
+    _ROW = slice(None)
+
+    def __init__(self, columns: Columns, rows: Array, index: Any = None) -> None:
+        self._columns, self._rows, self._index = columns, rows, index
+
+    @property
+    def status(self) -> NDArray[np.str_]:
+        """Each sample's status, as in `Estimate`."""
+        return np.array(STATUSES)[self._rows[:, self._columns.status].astype(int)]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the states by name, their error bars if any, the innovations and the status, on y's own index."""
+        import pandas as pd
+
+        model, std = self._columns.model, self.std
+        columns: list[tuple[str, Any]] = list(zip(model.states, self.state.T, strict=True))
+        if std is not None:
+            columns += [(f"{name}_std", values) for name, values in zip(model.states, std.T, strict=True)]
+        columns += [("innovation" if model.m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
+        names, values = zip(*columns, ("status", self.status), strict=True)
+        return pd.DataFrame(dict(enumerate(values)), index=self._index).set_axis(list(names), axis=1)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"<Estimates of {len(self._columns.model.states)} states for {len(self)} samples>"
+
+
+@dataclass(frozen=True, slots=True)
+class Stats:
+    """Counters since the filter was made."""
+
+    samples: int
+    """Samples given, whatever their status."""
+    updates: int
+    """Gains that the guard admitted."""
+    rejected_updates: int
+    """Gains that it did not."""
+    outliers: int
+    """Readings rejected, channel by channel."""
+    missing: int
+    """Periods with no reading at all, whether sent as missing or implied by a stamp."""
+    late: int
+    """Duplicate or late samples."""
+    changes: int
+    """Changes of noise."""
+    restarts: int
+    """Times that the state was lost, to a jump or a very long gap."""
+
+
+class Event(NamedTuple):
+    """Something that the filter noticed. `sample` counts from 0."""
+
+    kind: Literal["rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch"]
+    sample: int
+    message: str
+    value: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Diagnosis:
+    """Whether the filter can be trusted, from its last 2,000 samples or so."""
+
+    verdict: Literal["learning", "converged", "model does not fit"]
+    nis: float
+    """The mean normalised innovation squared, for one channel: 1 when S is right. NaN before any is known."""
+    whiteness: float
+    """The largest autocorrelation of any channel's innovations at lags 1 to 8, in size: near 0 when L is right."""
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    """Future measurements. Each field is (steps, m)."""
+
+    mean: Array
+    std: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Noise:
+    """The noise that explains the learned gain, under Q = G diag(q) Gᵀ and any R."""
+
+    Q: Array
+    R: Array
+    P: Array
+    """The steady error covariance of `state`, x(t|t)."""
+    P_predicted: Array
+    """The same for `predicted`, x(t|t-1)."""
+    identifiable: bool
+    """False if the outputs cannot determine q and R. The matrices are then only one of many that fit."""
