@@ -1,4 +1,4 @@
-"""What the first bytes of a text file say about its encoding."""
+"""Text on its way in and out: what its first bytes say about its encoding, and how to show it safely."""
 
 import codecs
 
@@ -30,3 +30,8 @@ def marked_encoding(start: bytes) -> str | None:
             return encoding
     zeros = tuple(byte == 0 for byte in start[:4])
     return next((encoding for pattern, encoding in _ZEROS.items() if pattern == zeros), None)
+
+
+def printable(text: str) -> str:
+    """Return a user's text whole, but with control and direction characters spelled out."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

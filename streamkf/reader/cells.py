@@ -67,8 +67,3 @@ def undecoded(text: str) -> bool:
 def quoted(text: str) -> str:
     """Return a user's text in a form that is short, and safe on a terminal."""
     return _SHORT.repr(text.encode(errors="replace").decode())
-
-
-def printable(text: str) -> str:
-    """Return a user's text whole, but with control characters spelled out."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

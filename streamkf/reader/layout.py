@@ -82,7 +82,8 @@ def find_layout(lines: list[str], options: ReadOptions) -> Layout:
 def _share_of_values(body: list[str], separator: str) -> float:
     """The right separator leaves numbers and dates whole, so that they make up most of the text."""
     rows = [split(line, separator) for line in body]
-    if separator != ONE_COLUMN and all(len(row) < 2 for row in rows):
+    cut = sum(len(row) > 1 for row in rows)
+    if separator != ONE_COLUMN and cut <= (len(rows) / 2 if separator == " " else 0):
         return -1.0
     cells = [cell for row in rows for cell in row if re.search(r"\d", cell)]
     digits = [sum(map(str.isdigit, cell)) for cell in cells]

@@ -1,0 +1,1 @@
+"""A learned filter as source code for a device."""

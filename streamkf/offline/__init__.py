@@ -1,0 +1,1 @@
+"""Filter a log: what `streamkf filter` does between the reader and its outputs."""

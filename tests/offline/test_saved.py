@@ -1,0 +1,80 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from streamkf import AdaptiveFilter
+from tests.offline.rig import TIMES, TRACK, TRACKER, filtered, numbers, streamkf, write_log
+
+OPTIONS = "--time t --stream-column id"
+
+
+def write_part(path, rows):
+    names = np.where(np.arange(600) % 2, "a", "b")
+    names[:20], names[-20:] = "early", "late"
+    write_log(path, t=TIMES[rows], id=names[rows], x=TRACK[rows, 0], y=TRACK[rows, 1])
+
+
+@pytest.fixture
+def saved():
+    write_part("first.csv", slice(300))
+    write_part("second.csv", slice(300, None))
+    return filtered(f"first.csv --model constant-velocity {OPTIONS} --save run.skf")[0]
+
+
+@pytest.mark.parametrize("model", ["", "--model constant-velocity"])
+def test_a_log_in_two_parts_gives_the_estimates_of_the_whole(saved, model):
+    write_part("whole.csv", slice(None))
+    whole, _ = filtered(f"whole.csv --model constant-velocity {OPTIONS}")
+    second, _ = filtered(f"second.csv {model} {OPTIONS} --resume run.skf --save run.skf")
+    assert {name: saved[name] + second[name] for name in saved} == whole
+    assert streamkf("export-c run.skf --stream early").code == 0
+
+
+def test_the_librarys_own_bytes_resume():
+    f = AdaptiveFilter(TRACKER)
+    f.run(TRACK[::-1])
+    Path("f.bin").write_bytes(f.to_bytes())
+    assert_array_equal(numbers(filtered("track.csv --resume f.bin")[0], "x", "y"), f.run(TRACK).state[:, ::2])
+
+
+def test_a_file_of_version_1_opens():
+    """It was saved after the ramps a = 2 t and b = -t, for t = 0 to 19, under constant-velocity."""
+    write_log("log.csv", t=[20, 25], id=["a", "b"], x=["", ""])
+    table, _ = filtered(f"log.csv {OPTIONS} --resume", str(Path(__file__).with_name("version_1.skf")))
+    assert_allclose(numbers(table, "x", "x_velocity"), [[40, 2], [-25, -1]], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (f"{OPTIONS} --model random-walk", "another model or period"),
+        (f"{OPTIONS} --dt 7", "another model or period"),
+        (f"{OPTIONS} --columns y,x", "in the order 'x', 'y'"),
+        (f"{OPTIONS} --columns x", "measures 2 channel"),
+        ("--time t", "saved with --stream-column"),
+    ],
+)
+def test_a_run_that_does_not_fit_is_refused_and_the_file_stays(saved, options, message):
+    before = Path("run.skf").read_bytes()
+    result = streamkf(f"filter second.csv {options} --resume run.skf --save run.skf")
+    assert (result.code, Path("run.skf").read_bytes()) == (2, before)
+    assert message in result.err
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda data: data[:-9], "damaged or cut short"),
+        (lambda data: data[:50] + b"\xff" + data[51:], "damaged"),
+        (lambda data: data[:4] + b"\0\2" + data[6:], "format 2, newer"),
+        (lambda data: b"t,x\n", "not a saved filter"),
+    ],
+)
+def test_a_spoilt_file_is_named(saved, spoil, message):
+    Path("run.skf").write_bytes(spoil(Path("run.skf").read_bytes()))
+    result = streamkf(f"filter second.csv {OPTIONS} --resume run.skf")
+    assert result.code == 2
+    assert "run.skf" in result.err
+    assert message in result.err
