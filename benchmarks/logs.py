@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from streamkf.filter import compile_kernels
 
 from streamkf import Model
+from streamkf.filter import compile_kernels
 from streamkf.simulation import simulate
 
 SIZES = (100, 100_000, 1_000_000)  # the first shows what starting costs

@@ -1,5 +1,6 @@
 """Which estimates the output holds, and what they are called."""
 
+from collections.abc import Container
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -38,23 +39,24 @@ def state_names(model: Model, measured: list[str], spec: ModelSpec | None) -> li
 
 def output_columns(model: Model, measured: list[str], states: list[str], error_bars: bool) -> list[Column]:
     """Return each measured column's estimate under its own name, then the states, then their deviations."""
-    columns = []
-    for channel, name in enumerate(measured):
-        if (state := _state_seen(model, channel)) is None:
-            columns.append(Column(name, "channel", channel))
-        elif states[state] != name:
-            columns.append(Column(name, "state", state))
-    columns += [Column(name, "state", i) for i, name in enumerate(states)]
+    seen = [_state_seen(model, channel) for channel in range(model.m)]
+    own = [
+        Column(name, "channel", channel) if state is None else Column(name, "state", state)
+        for channel, (name, state) in enumerate(zip(measured, seen, strict=True))
+    ]
+    columns = [Column(name, "state", i) for i, name in enumerate(states)]
+    columns = [column for column in own if column not in columns] + columns
+    owners = [columns.index(column) for column in own]
     if error_bars:
         columns += [Column(f"{name}_std", "std", place) for name, kind, place in columns if kind == "state"]
-    names = distinct([column.name for column in columns], first=measured)
+    names = distinct([column.name for column in columns], first=owners)
     return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
-def distinct(names: list[str], first: list[str]) -> list[str]:
-    """Add a number to each name that is already taken. Those in `first` are served first."""
+def distinct(names: list[str], first: Container[int]) -> list[str]:
+    """Add a number to each name that is already taken. Those at the places in `first` are served first."""
     result, taken = list(names), set()
-    for index in sorted(range(len(names)), key=lambda i: names[i] not in first):
+    for index in sorted(range(len(names)), key=lambda i: i not in first):
         count = 1
         while result[index] in taken or (count > 1 and result[index] in names):
             count += 1

@@ -27,6 +27,7 @@ COLOURS = (
     *("#7a7a10", "#7a4a35", "#20307a", "#4d5a66", "#0b5232", "#e0709a"),
 )
 LARGEST = 1e150  # matplotlib cannot scale an axis whose span overflows
+_DAYS_TO_1970 = float(-np.datetime64(dates.get_epoch(), "s").astype(int) / DAY)  # type: ignore[no-untyped-call]
 _STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,  # names are the user's text
@@ -81,7 +82,7 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     down = math.ceil(len(panels) / across)
     height = max(1.7 * down, 2.3 * min(down, 3), 3.6)
     figure = Figure(figsize=(11 + 3 * (across - 1), height + 3), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4])
+    above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4], squeeze=False).flat
     axes = list(above.subplots(down, across, sharex=True, squeeze=False).flat)
     gains, correlations = below.subplots(1, 2, width_ratios=[3, 2])
     clock = _Clock(panels[0], log.time_name is not None)
@@ -120,16 +121,13 @@ class _Clock:
         self._label = "time (s)" if has_time or panel.trace.stream.filter.model.dt != 1 else "row"
 
     def __call__(self, seconds: Array) -> Array:
-        return (
-            np.clip(seconds, 0, EPOCH_SECONDS[1]) / DAY + dates.date2num(np.datetime64(0, "s"))
-            if self._dated
-            else seconds
-        )
+        return np.clip(seconds, 0, EPOCH_SECONDS[1]) / DAY + _DAYS_TO_1970 if self._dated else seconds
 
     def label(self, ax: Axes) -> None:
         if self._dated:
-            locator = dates.AutoDateLocator(maxticks=9)
-            ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+            locator = dates.AutoDateLocator(maxticks=9)  # type: ignore[no-untyped-call]
+            formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+            ax.xaxis.set(major_locator=locator, major_formatter=formatter)
         else:
             ax.set_xlabel(self._label)
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))

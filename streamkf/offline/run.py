@@ -42,7 +42,7 @@ class LogRun:
         names = self.streams.column_names()
         self._places = {name: place for place, name in enumerate(names)}
         copied = [name for name in (self.log.time_name, self.log.stream_name) if name]
-        return writer.header(distinct([*copied, *names, "status"], first=self.log.columns))
+        return writer.header(distinct([*copied, *names, "status"], first=range(len(copied), len(copied) + len(names))))
 
     def _filter(self, block: Block, groups: dict[str, Rows]) -> bytes:
         values = np.full((len(block.y), len(self._places)), np.nan)

@@ -116,10 +116,10 @@ class Streams:
         return period
 
     def _stated_dt(self, spec: ModelTable | None) -> float | None:
-        stated = {dt for dt in (self._plan.dt, spec and spec.dt) if dt is not None}
-        if len(stated) > 1:
-            raise InputError(f"--dt is {self._plan.dt}, but the model has dt = {spec and spec.dt}")
-        return next(iter(stated), None)
+        asked, written = self._plan.dt, spec.dt if spec else None
+        if None not in (asked, written) and asked != written:
+            raise InputError(f"--dt is {asked}, but the model has dt = {written}")
+        return written if asked is None else asked
 
     def _model(self, spec: ModelTable, dt: float) -> Model:
         assert self._recipe

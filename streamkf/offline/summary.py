@@ -54,7 +54,9 @@ def _gain_lines(stream: Stream) -> Iterator[str]:
 
 
 def _table(streams: list[Stream]) -> Iterator[str]:
-    rows = [("stream", "rows", "period", "gain H K", "sensor noise σ", "gaps", "outliers", "late", "verdict")]
+    rows: list[tuple[str, ...]] = [
+        ("stream", "rows", "period", "gain H K", "sensor noise σ", "gaps", "outliers", "late", "verdict")
+    ]
     for stream in streams[:MOST_LISTED]:
         filter = stream.filter
         gain, noise = np.diag(filter.model.H @ filter.filter_gain), np.sqrt(np.abs(np.diag(filter.noise().R)))

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from streamkf.filter import compile_kernels
 
 from streamkf.cli import _progress
+from streamkf.filter import compile_kernels
 from streamkf.reader import lines
 from tests.offline.rig import FILTER, streamkf, write_log
 

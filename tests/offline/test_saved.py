@@ -2,16 +2,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from streamkf import AdaptiveFilter
+from streamkf.offline.saved import load
 from tests.offline.rig import TIMES, TRACK, TRACKER, filtered, numbers, streamkf, write_log
 
 OPTIONS = "--time t --stream-column id"
 
 
 def write_part(path, rows):
-    names = np.where(np.arange(600) % 2, "a", "b")
+    names = np.where(np.arange(600) % 2, "left", "right")
     names[:20], names[-20:] = "early", "late"
     write_log(path, t=TIMES[rows], id=names[rows], x=TRACK[rows, 0], y=TRACK[rows, 1])
 
@@ -40,10 +41,10 @@ def test_the_librarys_own_bytes_resume():
 
 
 def test_a_file_of_version_1_opens():
-    """It was saved after the ramps a = 2 t and b = -t, for t = 0 to 19, under constant-velocity."""
-    write_log("log.csv", t=[20, 25], id=["a", "b"], x=["", ""])
-    table, _ = filtered(f"log.csv {OPTIONS} --resume", str(Path(__file__).with_name("version_1.skf")))
-    assert_allclose(numbers(table, "x", "x_velocity"), [[40, 2], [-25, -1]], rtol=1e-4)
+    """The filters inside are placeholders: their own format has its own fixtures."""
+    run = load(str(Path(__file__).with_name("version_1.skf")))
+    assert (run.filters, run.columns, run.inputs) == ({"a": b"filter a", "b": b"filter b"}, ["x"], ["u"])
+    assert (run.recipe.specs()[0].preset, run.recipe.input_gain) == ("constant-velocity", 2.0)
 
 
 @pytest.mark.parametrize(
