@@ -3,6 +3,8 @@
 import io
 import math
 import warnings
+from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -27,7 +29,10 @@ COLOURS = (
     *("#7a7a10", "#7a4a35", "#20307a", "#4d5a66", "#0b5232", "#e0709a"),
 )
 LARGEST = 1e150  # matplotlib cannot scale an axis whose span overflows
-_DAYS_TO_1970 = float(-np.datetime64(dates.get_epoch(), "s").astype(int) / DAY)  # type: ignore[no-untyped-call]
+HOUR = 3600
+_dates: Any = dates  # it has no annotations
+_DATE_TICKS = ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"]  # for ticks years apart, down to seconds
+_DATE_CORNERS = ["", "", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y"]
 _STYLE: Any = {
     "font.size": 9,
     "text.parse_math": False,  # names are the user's text
@@ -85,7 +90,7 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4], squeeze=False).flat
     axes = list(above.subplots(down, across, sharex=True, squeeze=False).flat)
     gains, correlations = below.subplots(1, 2, width_ratios=[3, 2])
-    clock = _Clock(panels[0], log.time_name is not None)
+    clock = _Clock(panels, log.time_name is not None)
 
     for panel, ax in zip(panels, axes, strict=False):
         _draw_signal(ax, panel, clock)
@@ -98,10 +103,10 @@ def draw(run: LogRun, traces: Traces) -> Figure:
         clock.label(ax)
     gains.set_title("Gain H K: the share of each innovation that the estimate takes")
     gains.set_ylim(bottom=min(0.0, gains.get_ylim()[0]))
-    correlations.set(title="Autocorrelation of the innovations (white: inside the band)", xlabel="lag, in rows")
+    correlations.set(title="Autocorrelation of the innovations", xlabel="lag, in rows (white noise stays in the band)")
 
     channels = len(run.streams.live) * len(log.columns)
-    title = printable(log.lines.name) + f": {channels} channels, of which {len(panels)} are drawn" * (
+    title = printable(Path(log.lines.name).name) + f": {channels} channels, of which {len(panels)} are drawn" * (
         channels > len(panels)
     )
     figure.suptitle(title, x=0.01, horizontalalignment="left", fontweight="bold")
@@ -110,23 +115,28 @@ def draw(run: LogRun, traces: Traces) -> Figure:
 
 
 class _Clock:
-    """The horizontal axis: dates where the stamps are epoch times, or else seconds or rows."""
+    """The horizontal axis: dates where the stamps are epoch times that span an hour, or else seconds or rows."""
 
-    def __init__(self, panel: _Panel, has_time: bool) -> None:
-        time = panel.middle("time")
-        known = time[np.isfinite(time)]
-        self._dated = (
-            panel.trace.timed and len(known) > 0 and EPOCH_SECONDS[0] < known.min() <= known.max() < EPOCH_SECONDS[1]
-        )
-        self._label = "time (s)" if has_time or panel.trace.stream.filter.model.dt != 1 else "row"
+    def __init__(self, panels: list[_Panel], has_time: bool) -> None:
+        times = np.concatenate([panel.middle("time") for panel in panels])
+        first, last = np.nanmin(times, initial=np.inf), np.nanmax(times, initial=-np.inf)
+        on_epoch = panels[0].trace.timed and EPOCH_SECONDS[0] < first <= last < EPOCH_SECONDS[1]
+        self._dated = on_epoch and last - first > HOUR
+        self._origin, self._unit = 0.0, 1.0
+        self._label = "time (s)" if has_time or panels[0].trace.stream.filter.model.dt != 1 else "row"
+        if self._dated:
+            self._origin, self._unit = datetime.fromisoformat(_dates.get_epoch() + "Z").timestamp(), DAY
+        elif on_epoch:
+            self._origin = math.floor(first)
+            self._label = f"seconds after {datetime.fromtimestamp(self._origin, UTC):%Y-%m-%d %H:%M:%S}"
 
     def __call__(self, seconds: Array) -> Array:
-        return np.clip(seconds, 0, EPOCH_SECONDS[1]) / DAY + _DAYS_TO_1970 if self._dated else seconds
+        return (seconds - self._origin) / self._unit
 
     def label(self, ax: Axes) -> None:
         if self._dated:
-            locator = dates.AutoDateLocator(maxticks=9)  # type: ignore[no-untyped-call]
-            formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+            locator = _dates.AutoDateLocator(minticks=4, maxticks=10)
+            formatter = _dates.ConciseDateFormatter(locator, formats=_DATE_TICKS, offset_formats=_DATE_CORNERS)
             ax.xaxis.set(major_locator=locator, major_formatter=formatter)
         else:
             ax.set_xlabel(self._label)
@@ -145,8 +155,8 @@ def _draw_signal(ax: Axes, panel: _Panel, clock: _Clock) -> None:
         """A line through both extremes of each bucket covers what a line through all its rows would."""
         return (x, series(name)[0]) if panel.trace.width == 1 else (x.repeat(2), np.column_stack(series(name)).ravel())
 
-    ax.plot(*zigzag("measured"), ".", color=MEASURED, markersize=3 if len(x) < 1000 else 2, markeredgewidth=0)
-    ax.plot(*zigzag("estimate"), color=panel.colour, linewidth=1.1 if panel.trace.width == 1 else 0.7)
+    ax.plot(*zigzag("measured"), ".", color=MEASURED, markersize=4.5 if len(x) < 1000 else 3, markeredgewidth=0)
+    ax.plot(*zigzag("estimate"), color=panel.colour, linewidth=1.1 if len(x) < 1000 else 0.7)
     # The signal sets the scale. A vague start's band is cut off, and far outliers stand at the edge.
     bottom, top = ax.get_ylim()
     ax.fill_between(x, series("lower")[0], series("upper")[1], color=panel.colour, alpha=0.2, linewidth=0)
@@ -173,12 +183,15 @@ def _draw_correlation(ax: Axes, panel: _Panel, alone: bool) -> None:
         ax.bar(lags, correlation, width=0.6, color=panel.colour)
     else:
         ax.plot(lags, correlation, ".-", color=panel.colour, linewidth=0.8, markersize=3)
+    reach = max(np.nanmax(np.abs(correlation), initial=0.0) * 1.1, 0.2)  # at least, so that white also looks flat
     if not ax.collections:
         band = 1.96 / math.sqrt(max(count, 4))
         ax.fill_between([0, LAGS + 1], -band, band, color="0.85", linewidth=0, zorder=0)
         ax.axhline(0, color="0.5", linewidth=0.6)
-        ax.update_datalim([(0, -0.2), (LAGS + 1, 0.2)])  # so that a white sequence also looks flat
-        ax.margins(x=0)
+        reach = max(reach, 1.1 * band)
+    else:
+        reach = max(reach, ax.get_ylim()[1])
+    ax.set(xlim=(0, LAGS + 1), ylim=(-reach, reach))
 
 
 def _legend() -> list[Any]:

@@ -21,7 +21,7 @@ def summarise(run: LogRun) -> str:
     stamps = {None: "", "date": ", timed by dates"}.get(log.time_unit, f", with times read in {log.time_unit}")
     stopped = ", up to the interruption" if log.lines.stopped else ""
     body = _details(streams[0], log.columns) if len(streams) == 1 else _table(streams)
-    head = f"{run.rows:,} row{'s' * (run.rows != 1)}{many} from {log.lines.name}{stamps}{stopped}"
+    head = f"{run.rows:,} row{'s' * (run.rows != 1)}{many} from {log.lines.name}{stamps}{stopped}. At the end:"
     return "\n".join(printable(line) for line in (head, *body))
 
 

@@ -13,6 +13,7 @@ MOST_PANELS = 12  # channels drawn, over all streams
 MOST_BUCKETS = 4096  # a few to a pixel; each keeps the extremes of its rows, so no spike is thinned away
 GAIN_STEP = 0.005  # the gain is read whenever the stream has grown by this share
 LAGS = 30
+CLIP = 4.0  # deviations; otherwise one wild innovation would make any sequence look white
 SERIES = ("time", "measured", "estimate", "lower", "upper", "gain", "outlier", "missing", "gap_start", "gap_end")
 
 
@@ -103,8 +104,8 @@ class Trace:
     def _correlate(self, whitened: Array) -> None:
         joined = np.concatenate([self._recent, whitened])
         self._recent = joined[-LAGS:].copy()
-        present = (np.abs(joined) < 1e100).astype(float)  # NaN is absent, and so is what would overflow
-        values = np.where(present, joined, 0.0)
+        present = (~np.isnan(joined)).astype(float)
+        values = np.clip(np.nan_to_num(joined), -CLIP, CLIP)
         for lag in range(LAGS + 1):
             earlier = slice(LAGS - lag, len(joined) - lag)
             self._products[lag] += np.einsum("ij,ij->j", values[LAGS:], values[earlier])

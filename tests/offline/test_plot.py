@@ -64,5 +64,5 @@ def test_a_long_log_is_thinned_but_keeps_its_extremes_and_its_autocorrelation(mo
     buckets = WALK.y.reshape(-1, 16)
     assert_allclose(kept.extremes("measured", 0), (buckets.min(axis=1), buckets.max(axis=1)))
     result = AdaptiveFilter(Model.random_walk()).run(WALK.y)
-    expected = acf((result.innovation / result.innovation_std)[:, 0], nlags=trace.LAGS)[1:]
+    expected = acf(np.clip(result.innovation / result.innovation_std, -4, 4)[:, 0], nlags=trace.LAGS)[1:]
     assert_allclose(kept.autocorrelation(0)[0], expected, atol=2e-3)
