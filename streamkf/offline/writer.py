@@ -39,5 +39,7 @@ def rows(stamps: list[str] | None, streams: list[str] | None, values: Array, sta
         cells = {name: text_cell(name) for name in set(streams)}
         columns.append([cells[name] for name in streams])
     # A JSON encoder prints the shortest exact form of a float many times faster than `repr`.
-    numbers = msgspec.json.encode(values.tolist()).decode()[2:-2].replace("null", "").split("],[")
-    return ("\n".join(map(",".join, zip(*columns, numbers, statuses, strict=True))) + "\n").encode()
+    columns += [
+        msgspec.json.encode(column.tolist()).decode()[1:-1].replace("null", "").split(",") for column in values.T
+    ]
+    return ("\n".join(map(",".join, zip(*columns, statuses, strict=True))) + "\n").encode()

@@ -47,7 +47,8 @@ class CellError(InputError):
 
 
 def trim(cell: str) -> str:
-    return cell.strip(_BLANKS)
+    cell = cell.strip()  # many times faster than stripping a given set
+    return cell if cell.isprintable() else cell.strip(_BLANKS)
 
 
 def plain(cell: str) -> str:

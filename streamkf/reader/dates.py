@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -24,6 +24,7 @@ _STAMP = re.compile(
     r" ?(?P<utc>Z|UTC|GMT)?(?:(?(h)|(?!))(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)(\.\d+)?(Z)?)?", re.ASCII)
 
 
@@ -52,7 +53,7 @@ class Dates:
     def read(self, cells: list[str]) -> Array:
         """Return seconds since 1970, or since the first midnight, with NaN for empty cells."""
         try:
-            return self._read_iso(cells)
+            return self._read_iso(self._with_iso_days(cells))
         except (ValueError, TypeError):
             matches = [_match(plain(cell)) for cell in cells]
         if self._order is None:
@@ -68,7 +69,22 @@ class Dates:
                 raise CellError(index, cells[index], str(error)) from None
         return seconds
 
+    def _with_iso_days(self, cells: list[str]) -> list[str]:
+        """A block has few different days, so respelling those lets the standard library's fast parser do the rest."""
+        if _ISO_DAY.match(cells[0]):
+            return cells
+        days = [cell.partition(" ")[0] for cell in cells]
+        iso = {}
+        for day in dict.fromkeys(days):
+            if not (match := _STAMP.fullmatch(day)) or match["day"] != day:
+                raise ValueError(day)
+            self._order = self._order or _proven_order(day)
+            iso[day] = (_EPOCH + timedelta(_days(day, self._order, self._stated))).date().isoformat()
+        return [iso[day] + cell[len(day) :] for day, cell in zip(days, cells, strict=True)]
+
     def _read_iso(self, cells: list[str]) -> Array:
+        if {cell[13:14] or len(cell) for cell in cells} - {":", len("2024-01-31")}:
+            raise ValueError("the parser would take 12.30 for a fraction of a second after 12:00")
         moments = list(map(datetime.fromisoformat, cells))
         zoned = moments[0].tzinfo is not None
         epoch = _EPOCH_UTC if zoned else _EPOCH

@@ -10,7 +10,7 @@ from streamkf.reader.names import fold, locate
 from streamkf.reader.numbers import is_missing
 from streamkf.reader.options import Notify
 
-_NUMBER_STARTS = frozenset("0123456789-")
+_NUMBER_STARTS = frozenset("0123456789-+.")
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
 MOST_HELD = 10_000  # rows kept back in case they are only the table's tail; more than that are data
 
@@ -37,10 +37,12 @@ class Delimited:
     def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
         width = len(self.names)
         while batch := self._lines.read():
-            numbers, rows = self._split(batch)
-            ordinary = all(len(row) == width and row[0][:1] in _NUMBER_STARTS for row in rows)
-            if not ordinary or self._held or self._blank_line or self._repeats_header(rows[0]):
-                numbers, rows = self._sift(numbers, rows, gaps_are_empty_rows)
+            if cells := self._split_ordinary(batch):
+                yield Cells(
+                    range(self._lines.number - len(batch), self._lines.number), [cells[i::width] for i in positions]
+                )
+                continue
+            numbers, rows = self._sift(*self._split(batch), gaps_are_empty_rows)
             if rows:
                 yield Cells(numbers, [[row[i] for row in rows] for i in positions])
         for number, row in self._held:
@@ -56,17 +58,38 @@ class Delimited:
         elif skipped:
             self._notify(f"{len(skipped)} lines above the data are skipped, up to line {skipped[-1]}")
 
+    def _split_ordinary(self, batch: list[str]) -> list[str] | None:
+        """Return all cells in one list if every line is one full data row, as in nearly every batch."""
+        separator, width, text = self._layout.separator, len(self.names), "\n".join(batch)
+        if self._held or self._blank_line:
+            return None
+        if '"' in text or separator == " ":
+            cells, lines = [], map(str.strip, batch) if separator == " " else batch
+            try:
+                for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True):
+                    if len(row) != width:
+                        return None
+                    cells += row
+            except csv.Error:
+                return None
+        elif {line.count(separator) for line in batch} == {width - 1}:
+            cells = text.replace("\n", separator).split(separator)
+        else:
+            return None
+        labels = {cell for cell in cells[::width] if cell.lstrip()[:1] not in _NUMBER_STARTS}
+        odd = any(map(self._may_not_be_data, labels))
+        return cells if len(cells) == width * len(batch) and not odd else None
+
+    def _may_not_be_data(self, first_cell: str) -> bool:
+        heads = self._header is not None and fold(first_cell) == self._header[0]
+        return heads or first_cell.startswith("#") or is_remark(first_cell) or _as_total(first_cell) in self._totals
+
     def _split(self, batch: list[str]) -> tuple[Sequence[int], list[Row]]:
         """Return each record's first line number and its cells. A remark has no cells."""
         separator, first = self._layout.separator, self._lines.number - len(batch)
-        text = "\n".join(batch)
-        if not any(sign in text for sign in ('"', "#", "//", "```")):
-            cut = None if separator == " " else separator
-            rows = [line.split(cut) for line in batch]
-            if len(self.names) == 1:
-                rows = [row if trim(line) else [] for row, line in zip(rows, batch, strict=True)]
-            return range(first, first + len(batch)), rows
-        numbers, rows, taken = [], [], 0
+        numbers: list[int] = []
+        rows: list[Row] = []
+        taken = 0
 
         def feed() -> Iterator[str]:
             nonlocal taken
@@ -84,6 +107,10 @@ class Delimited:
             numbers.append(first + start)
             if self._is_comment(line):
                 rows.append([])
+                taken += 1
+                continue
+            if '"' not in line:
+                rows.append(split(line, separator))
                 taken += 1
                 continue
             try:
@@ -118,7 +145,7 @@ class Delimited:
             if self._repeats_header(row):
                 continue
             entry = number, row if len(row) == width else self._fit(number, row)
-            if ((empty and width > 1) or label.lower().rstrip(":") in self._totals) and len(self._held) < MOST_HELD:
+            if ((empty and width > 1) or _as_total(label) in self._totals) and len(self._held) < MOST_HELD:
                 self._held.append(entry)
                 continue
             if self._held or self._blank_line:
@@ -130,7 +157,7 @@ class Delimited:
         """More data has come, so what looked like the table's tail was part of it."""
         held, self._held = self._held, []
         for number, row in held:
-            self._totals.discard(trim(row[0]).lower().rstrip(":"))
+            self._totals.discard(_as_total(row[0]))
             if not any(map(trim, row)):
                 self._say_once(number, "has only separators: such rows are missing samples")
         if self._blank_line:
@@ -160,3 +187,7 @@ class Delimited:
         if what not in self._said:
             self._said.add(what)
             self._notify(f"line {number} {what}")
+
+
+def _as_total(label: str) -> str:
+    return trim(label).lower().rstrip(":")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,8 @@ MISSING = frozenset(
     | {"?", ".", "\u2014", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "-nan(ind)"}
 )
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: float(s + w) for s in ("", "+", "-") for w in ("inf", "infinity")}
+MOST_WORDS = 100  # spellings of those that a column remembers, so that its next blocks take the quick way
+_INNER_SPACE = re.compile(r" (?<=\S ) *\S")
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -70,18 +73,20 @@ class Numbers:
         self._usual = usual
         self._separator = separator
         self._notify = notify
+        self._words_met: dict[str, float] = {}
         self._missing = {plain(value).lower() for value in missing}
         fitting = [(text, fits[0]) for text in self._missing if (fits := marks_that_fit(text))]
         self._missing_numbers = [float(text.translate(_TO_PYTHON[mark])) for text, mark in fitting]
         self._missing_numbers += [_WORDS[text] for text in self._missing & _WORDS.keys()]
 
-    def read(self, cells: list[str]) -> Array:
-        """Return the cells' values, with NaN for the missing ones."""
-        texts = self.spell(cells)
+    def read(self, cells: list[str], texts: list[str] | None = None) -> Array:
+        """Return the cells' values, with NaN for the missing ones. `texts` is `spell(cells)`, if that is at hand."""
+        texts = texts or self.spell(cells)
         try:
-            values = np.fromiter(map(float, texts), np.float64, len(texts))
+            known: Iterable[Any] = map(self._words_met.get, texts, texts) if self._words_met else texts
+            values = np.fromiter(map(float, known), np.float64, len(texts))
         except ValueError:
-            values = np.array([self._value(i, text, cells) for i, text in enumerate(texts)])
+            values = np.array([self._value(i, text, cells[i]) for i, text in enumerate(texts)])
         if self._missing_numbers:
             values[np.isin(values, self._missing_numbers)] = np.nan
         return values
@@ -96,8 +101,8 @@ class Numbers:
             texts = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
             if " " not in joined:
                 return texts
-            if not any(" " in cell.strip() for cell in texts):
-                return [text.strip() for text in texts]
+            if not _INNER_SPACE.search(joined):
+                return list(map(str.strip, texts))
         texts = [plain(cell) for cell in cells]
         self._grouped = self._grouped or any(_OTHER[mark] in text and marks_that_fit(text) == [mark] for text in texts)
         return [self._respell(i, text, mark) for i, text in enumerate(texts)]
@@ -116,16 +121,17 @@ class Numbers:
             raise CellError(index, text, f"has a decimal {found}, but this column is read with a decimal {settled}")
         raise _not_a_number(index, text)
 
-    def _value(self, index: int, text: str, cells: list[str]) -> float:
+    def _value(self, index: int, text: str, cell: str) -> float:
         try:
-            return float(text or "nan")
+            return float(text)
         except ValueError:
-            word = plain(cells[index]).lower()
-        if word in MISSING or word in self._missing:
-            return math.nan
-        if word in _WORDS:
-            return _WORDS[word]
-        raise _not_a_number(index, cells[index])
+            word = plain(cell).lower()
+        if word not in MISSING and word not in self._missing and word not in _WORDS:
+            raise _not_a_number(index, cell)
+        value = _WORDS.get(word, math.nan)
+        if len(self._words_met) < MOST_WORDS:
+            self._words_met[text] = value
+        return value
 
     def _assume_mark(self, cells: list[str]) -> str | None:
         numbers = {i: text for i, cell in enumerate(cells) if marks_that_fit(text := plain(cell))}

@@ -48,10 +48,10 @@ class Times:
             stamps = list(map(trim, cells))
             return self._dates.read(stamps), stamps
         seconds, counts = UNITS[self.unit]
-        values = self._numbers.read(cells)
+        stamps = self._numbers.spell(cells)
+        values = self._numbers.read(cells, stamps)
         for index in np.flatnonzero(np.isinf(values))[:1]:
             raise CellError(index, cells[index], "is not a finite time")
-        stamps = self._numbers.spell(cells)
         t = values * seconds / counts
         if self.unit == "ns":  # too many digits for a float, so move the point in the text and round only once
             for index in np.flatnonzero(np.isfinite(values)).tolist():
