@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from river import optim
 
-from streamkf import InputError, Model, theory
+from streamkf import AdaptiveFilter, InputError, Model, theory
 from streamkf.simulation import simulate_trials
 
 LEVEL = Model.random_walk()
@@ -40,6 +40,7 @@ def test_recorded_trials_in_any_unit_give_a_gain_for_the_filter(spring, unit):
     _, y = simulate_trials(model, Q, R, 300, 60, seed=0)
     gain = theory.sgd(model, unit * y[:, :, 0], steps=400, counted=20).gain
     assert theory.cost(model, gain, Q, R) < 1.002 * theory.cost(model, spring.best, Q, R)
+    assert_array_equal(AdaptiveFilter(model, gain, learn=False).gain, gain)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,133 @@
+"""Accuracy against the oracle: streamkf on every case, and beside its peers on some.
+
+python -m benchmarks.accuracy [--peer-seeds N]
+"""
+
+import argparse
+from importlib.metadata import version
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.cases import GROUPS, LIMIT_BAR
+from streamkf import AdaptiveFilter
+
+SEEDS = 9  # what the bars are set for
+SGD_RATES = 0.0001, 0.001, 0.01, 0.1
+CLEAR_LEAD = 1.02  # a smaller ratio between two figures is a tie
+
+# The peers in Python take up to a millisecond a sample, so they get these cases only.
+COMPARED = {
+    "steady": ["authors' mass-spring", "level", "velocity", "Zhang 3 (Mehra)", "fast sensor"],
+    "start": ["mass-spring", "velocity", "fast sensor"],
+    "gaps": ["velocity, 30% lost"],
+    "changes": ["velocity, R x100", "velocity, Q x100", "velocity, Q /100"],
+    "outliers": ["mass-spring, 1% spikes"],
+}
+SAME_FACTS = {
+    "untuned": peers.untuned,
+    "plain SGD": peers.plain_sgd,
+    "kalbee, Q and R": peers.kalbee_matching,
+}
+MORE_FACTS = {
+    "kalbee, R": peers.kalbee_matching_r,
+    "kalbee VB": peers.kalbee_variational,
+    "IMM": peers.imm_bank,
+    "offline ML": peers.maximum_likelihood,
+}
+PEERS = SAME_FACTS | MORE_FACTS
+
+
+def ratios(case, estimator, runs, **settings):
+    """Return an estimator's figure on each run. One that diverges scores infinity."""
+    with np.errstate(all="ignore"):
+        found = np.array([case.error_ratio(run, estimator(run, **settings)) for run in runs])
+    return np.where(np.isnan(found), np.inf, found)
+
+
+def peer_ratio(case, peer, runs):
+    """Return a peer's median figure. The paper's SGD gets the best rate for the case, in hindsight."""
+    choices = [{"rate": rate} for rate in SGD_RATES] if peer is peers.plain_sgd else [{}]
+    return min(np.median(ratios(case, peer, runs, **settings)) for settings in choices)
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def heading(title, text, *columns):
+    print(f"\n### {title}\n\n{text}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def figure(ratio):
+    return f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}" if ratio < 1000 else "over 1000"
+
+
+def against_the_oracle(groups=GROUPS, seeds=SEEDS):
+    text = (
+        "Mean squared state error over that of the Kalman filter that is told everything; 1.00 is perfect.\n"
+        f"Default settings, {seeds} seeds."
+    )
+    heading("Against the oracle", text, "Group", "Case", "Median", "Bar", "Worst", "Bar", "Met")
+    met = []
+    for group, cases in groups.items():
+        for name, case in cases.items():
+            found = ratios(case, peers.streamkf, map(case.simulate, range(seeds)))
+            median, worst = np.median(found), found.max()
+            met.append(median <= case.median_bar and worst <= case.worst_bar)
+            figures = f"{median:.3f}", f"{case.median_bar:.2f}", f"{worst:.3f}", f"{case.worst_bar:.2f}"
+            row(group, name, *figures, "yes" if met[-1] else "**no**")
+    print(f"\n{sum(met)} of {len(met)} cases meet both bars.")
+
+
+def against_the_limit(cases=GROUPS["steady"], seeds=SEEDS):
+    text = (
+        "The final gain's excess innovation variance, over the n m / N that is the least for a learner that\n"
+        f"assumes nothing about the gain. Median of {seeds} seeds; the bar is {LIMIT_BAR}."
+    )
+    heading("Against the statistical limit", text, "Case", "Times the limit", "Met")
+    for name, case in cases.items():
+        found = []
+        for seed in range(seeds):
+            learner = AdaptiveFilter(case.model)
+            learner.run(case.simulate(seed).y)
+            found.append(case.efficiency(learner.gain))
+        row(name, f"{np.median(found):.1f}", "yes" if np.median(found) <= LIMIT_BAR else "**no**")
+
+
+def against_the_peers(compared=COMPARED, seeds=1):
+    text = (
+        "The same figure, with every filter on the same data. The peers are slow, so this covers some cases\n"
+        f"and is {'one seed' if seeds == 1 else f'the median of {seeds} seeds'}; `--peer-seeds` sets how many.\n"
+        f"**Bold** beats streamkf by over {CLEAR_LEAD - 1:.0%}. Peers marked \\* know more than streamkf does."
+    )
+    names = {name: name + "\\*" * (name in MORE_FACTS) for name in PEERS}
+    heading("Beside the peers", text, "Case", "streamkf", *names.values())
+    for group, chosen in compared.items():
+        for name in chosen:
+            case = GROUPS[group][name]
+            runs = [case.simulate(seed) for seed in range(seeds)]
+            ours, *theirs = (peer_ratio(case, peer, runs) for peer in (peers.streamkf, *PEERS.values()))
+            cells = [f"**{figure(ratio)}**" if ratio * CLEAR_LEAD < ours else figure(ratio) for ratio in theirs]
+            row(f"{group}: {name}", figure(ours), *cells)
+    print()
+    for name, peer in PEERS.items():
+        print(f"- {names[name]}: {peer.__doc__}")
+    print(f"\nPlain SGD has the best of the rates {', '.join(map(str, SGD_RATES))} for each case, chosen afterwards.")
+    print("Versions: " + ", ".join(f"{name} {version(name)}" for name in ("kalbee", "filterpy", "statsmodels")) + ".")
+
+
+def main(peer_seeds: int = 1) -> None:
+    """Print the tables as Markdown. This takes about 5 minutes on one core."""
+    print("## Accuracy")
+    against_the_oracle()
+    against_the_limit()
+    against_the_peers(seeds=peer_seeds)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Measure accuracy against the oracle and beside the peers.")
+    parser.add_argument("--peer-seeds", type=int, default=1, help="seeds for the peers' table, about 4 minutes each")
+    main(parser.parse_args().peer_seeds)

@@ -1,0 +1,200 @@
+"""streamkf as River estimators: a forecaster, a transformer and an anomaly detector.
+
+Each wraps one `AdaptiveFilter`, which is its `filter`. Beside the model, all of them take:
+
+- `inputs`: the features that make up u, if the model has B. They act on the step after their sample.
+- `time`: the feature with the time, in seconds or as a datetime. Gaps and late samples are then recognised.
+- `drift_detector`: a River drift detector. It is fed the size of each normalised innovation, and learning restarts
+  whenever it detects a drift.
+- Any other keyword of `AdaptiveFilter`, such as `gain` or `window`.
+
+A feature that is absent, None or NaN is missing.
+"""
+
+import copy
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from river import base
+from river.time_series.base import Forecaster
+
+from streamkf._arrays import Array, as_count
+from streamkf.errors import InputError
+from streamkf.filter import AdaptiveFilter
+from streamkf.model import Model
+from streamkf.results import Estimate
+
+__all__ = ["KalmanAnomalyDetector", "KalmanForecaster", "KalmanTransformer"]
+
+GRACE = 20  # readings before a channel is scored: until then its deviation is a guess, in unknown units
+HIGHEST_SCORE = 1e100  # its square is finite, since running statistics never forget an infinity
+
+Features = Mapping[Any, Any]
+Names = str | Sequence[Hashable]
+
+
+class _Filtering(base.Estimator):
+    """What the three share: the filter, and its drift detector."""
+
+    def __init__(
+        self,
+        model: Model,
+        inputs: Names | None = None,
+        time: Hashable | None = None,
+        drift_detector: base.DriftDetector | None = None,
+        **options: Any,
+    ) -> None:
+        if drift_detector is not None and not isinstance(drift_detector, base.DriftDetector):
+            raise InputError(f"drift_detector must be a river.base.DriftDetector of numbers, got {drift_detector!r}")
+        self.filter = AdaptiveFilter(model, **options)
+        self._inputs = _names("inputs", inputs, model.p, "column of B")
+        self.model, self.inputs, self.time = model, inputs, time
+        self.drift_detector, self.options = drift_detector, options
+        self._readings = np.zeros(model.m, int)
+
+    def _step(self, f: AdaptiveFilter, y: Any, x: Features) -> Estimate:
+        u = _values(x, self._inputs)
+        return f.step(y, u or None, None if self.time is None else x.get(self.time))
+
+    def _learn(self, y: Any, x: Features) -> None:
+        estimate = self._step(self.filter, y, x)
+        if self.drift_detector is not None and not estimate.outliers.any() and (scores := self._scores(estimate)).size:
+            self.drift_detector.update(float(scores.max()))
+            if self.drift_detector.drift_detected:
+                self.filter.restart_learning()
+        self._readings += np.isfinite(estimate.innovation)
+
+    def _scores(self, estimate: Estimate) -> Array:
+        """Return |e| / its expected deviation for the channels that can be judged."""
+        with np.errstate(all="ignore"):
+            scores = np.abs(estimate.innovation) / estimate.innovation_std
+        return np.minimum(scores[(self._readings >= GRACE) & ~np.isnan(scores)], HIGHEST_SCORE)
+
+
+class _OnFeatures(_Filtering):
+    """An estimator whose measurements are among the features."""
+
+    def __init__(
+        self,
+        model: Model,
+        features: Names,
+        inputs: Names | None = None,
+        time: Hashable | None = None,
+        drift_detector: base.DriftDetector | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(model, inputs, time, drift_detector, **options)
+        self.features, self._channels = features, _names("features", features, model.m, "row of H")
+
+    def _preview(self, x: Features) -> Estimate:
+        """Return what the filter would make of x as its next sample. River's queries must change nothing."""
+        return self._step(copy.copy(self.filter), _values(x, self._channels), x)
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"model": Model.constant_velocity(1.0, dims=2), "features": ("ipsos", "gallup")}
+
+
+class KalmanForecaster(_Filtering, Forecaster):
+    """Forecast a series with a Kalman filter that tunes itself.
+
+    With one channel, y and each forecast are numbers. With more, they are lists.
+
+    >>> forecaster = KalmanForecaster(Model.constant_velocity(dt=1.0))
+    >>> for t in range(50):
+    ...     forecaster.learn_one(2.0 * t)
+    >>> [round(y) for y in forecaster.forecast(horizon=3)]
+    [100, 102, 104]
+    """
+
+    def learn_one(self, y: Any, x: Features | None = None) -> None:
+        """Take the next measurement, with the features that hold its inputs and time."""
+        self._learn(y, x or {})
+
+    def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[Any]:
+        """Return the next `horizon` measurements, one period apart. `xs` has their inputs; otherwise the last holds."""
+        horizon, u = as_count("horizon", horizon, least=0), None
+        if xs is not None and self._inputs:
+            if len(xs) != horizon:
+                raise InputError(f"xs must have features for each of the {horizon} steps, got {len(xs)}")
+            u = [_values(x or {}, self._inputs) for x in xs]
+        mean = self.filter.forecast(horizon, u).mean
+        return list((mean[:, 0] if self.model.m == 1 else mean).tolist())
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"model": Model.constant_velocity(1.0)}
+
+
+class KalmanTransformer(_OnFeatures, base.Transformer):
+    """Add the state estimate x(t|t) to the features, as `prefix` + each state's name.
+
+    `features` names the measurements, one for each row of H. Call `transform_one` on a sample before `learn_one`,
+    as a pipeline does: it treats its sample as the next one, and changes nothing.
+
+    >>> tracker = KalmanTransformer(Model.constant_velocity(dt=1.0), "range")
+    >>> for t in range(50):
+    ...     tracker.learn_one({"range": 2.0 * t})
+    >>> {name: round(value) for name, value in tracker.transform_one({"range": 100.0}).items()}
+    {'range': 100, 'kalman_position': 100, 'kalman_velocity': 2}
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        features: Names,
+        inputs: Names | None = None,
+        time: Hashable | None = None,
+        drift_detector: base.DriftDetector | None = None,
+        prefix: str = "kalman_",
+        **options: Any,
+    ) -> None:
+        super().__init__(model, features, inputs, time, drift_detector, **options)
+        self.prefix = prefix
+
+    @property
+    def _supervised(self) -> bool:
+        """No target is used. But a pipeline lets an unsupervised step learn first, which would count x twice."""
+        return True
+
+    def learn_one(self, x: Features, y: Any = None) -> None:
+        """Take the next sample. The target is ignored."""
+        self._learn(_values(x, self._channels), x)
+
+    def transform_one(self, x: Features) -> dict[Any, Any]:
+        """Return x with the states added."""
+        states = zip(self.model.states, self._preview(x).state.tolist(), strict=True)
+        return {**x, **{f"{self.prefix}{name}": value for name, value in states}}
+
+
+class KalmanAnomalyDetector(_OnFeatures, base.AnomalyDetector):
+    """Score a sample by its normalised innovation: how many deviations its worst channel is from the prediction.
+
+    `features` names the measurements, one for each row of H. Call `score_one` on a sample before `learn_one`.
+
+    >>> detector = KalmanAnomalyDetector(Model.random_walk(), "heat")
+    >>> for heat in np.random.default_rng(0).normal(20, 0.1, size=500):
+    ...     detector.learn_one({"heat": heat})
+    >>> detector.score_one({"heat": 20.1}) < 3 < detector.score_one({"heat": 21.0})
+    True
+    """
+
+    def learn_one(self, x: Features) -> None:
+        """Take the next sample."""
+        self._learn(_values(x, self._channels), x)
+
+    def score_one(self, x: Features) -> float:
+        """Return the score, which is 0 for a missing or late sample, and for a channel's first 20 readings."""
+        return float(self._scores(self._preview(x)).max(initial=0.0))
+
+
+def _values(x: Features, names: tuple[Hashable, ...]) -> list[Any]:
+    return [x.get(name) for name in names]
+
+
+def _names(argument: str, names: Names | None, count: int, part: str) -> tuple[Hashable, ...]:
+    listed = () if names is None else tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if len(listed) != count:
+        raise InputError(f"{argument} must name one feature for each {part}, {count} in all, got {names!r}")
+    return listed
