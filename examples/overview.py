@@ -29,8 +29,8 @@ def trial(seed):
     return run.y[:, 0], run.x[:, 0], *(estimate.state[:, 0] for estimate in estimates)
 
 
-def draw():
-    measured, truth, ours, untuned, best = np.array([trial(seed) for seed in range(RUNS)]).swapaxes(0, 1)
+def draw(runs):
+    measured, truth, ours, untuned, best = np.array([trial(seed) for seed in range(runs)]).swapaxes(0, 1)
     figure = Figure(figsize=(9, 4.5), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 2])
 
@@ -45,9 +45,9 @@ def draw():
     middles = np.arange(AVERAGED / 2, SAMPLES, AVERAGED)
     lines = ("untuned (Q = I, R = I)", untuned, UNTUNED, "-"), ("streamkf", ours, OURS, "-")
     for label, estimate, colour, style in (*lines, ("told the true noise", best, TRUTH, "--")):
-        error = np.sqrt(((estimate - truth) ** 2).reshape(RUNS, -1, AVERAGED).mean(axis=(0, 2)))
+        error = np.sqrt(((estimate - truth) ** 2).reshape(runs, -1, AVERAGED).mean(axis=(0, 2)))
         bottom.plot(middles, error, style, color=colour, linewidth=2.2 if style == "-" else 1.1, label=label)
-    bottom.set(title=f"Error over {RUNS} runs", xlabel="sample", ylabel="RMS error", ylim=(0, None))
+    bottom.set(title=f"Error over {runs} runs", xlabel="sample", ylabel="RMS error", ylim=(0, None))
     bottom.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, borderpad=0)
     for ax in (top, bottom):
         ax.axvline(CHANGE, color="0.55", linewidth=0.8, zorder=0)
@@ -55,9 +55,9 @@ def draw():
     return figure
 
 
-def main(path="overview.png"):
+def main(path="overview.png", runs=RUNS):
     with matplotlib.rc_context({"font.size": 10.5, "axes.titlelocation": "left", "axes.titleweight": "bold"}):
-        draw().savefig(picture := io.BytesIO(), dpi=170)
+        draw(runs).savefig(picture := io.BytesIO(), dpi=170)
     # A palette makes the file a third of the size. Pillow comes with matplotlib.
     Image.open(picture).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 

@@ -1,7 +1,6 @@
 """Write files so that a run which fails destroys nothing."""
 
 import os
-import secrets
 import stat
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -41,7 +40,7 @@ class Replacement:
                 return
             if old and not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is read-only")
-            self.draft = self._target.with_name(f"{self._target.name[:50]}.{secrets.token_hex(4)}.part")
+            self.draft = self._target.with_name(f"{self._target.name[:50]}.{os.urandom(4).hex()}.part")
             self.file = open(self.draft, "xb")  # noqa: SIM115
             if old:
                 with suppress(OSError):  # not every file system has modes

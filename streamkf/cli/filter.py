@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from streamkf.offline.recipe import Recipe
     from streamkf.offline.run import LogRun
     from streamkf.offline.streams import Plan
-    from streamkf.reader import LogReader, ReadOptions
+    from streamkf.reader import ReadOptions
+    from streamkf.reader.lines import Lines
 
 MOST_UNNAMED = 16  # columns filtered without --columns: the gain has n·m entries, so more is seldom meant
 
@@ -91,6 +92,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
 
     notify = cache(print_note)  # says each thing once
     with ExitStack() as stack:
+        opened = stack.enter_context(_stopping())
         # Outputs open first, so that a wrong path shows before the work. They close last to first, so the saved
         # filters never get ahead of the estimates.
         save_file, plot_file = (stack.enter_context(Replacement(path)) if path else None for path in (save, plot))
@@ -98,7 +100,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
         log = stack.enter_context(LogReader(file, reading, notify))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
             raise InputError(f"{log.lines.name} has {len(log.columns)} columns of numbers. Choose with --columns")
-        stack.enter_context(_stopping(log))
+        opened.append(log.lines)
         if not kernels_cached():
             click.echo("compiling the filter, which happens once and takes about half a minute", err=True)
         run = LogRun(log, plan, notify, traces)
@@ -170,19 +172,20 @@ def _renderer(path: str) -> Callable[..., bytes]:
 
 
 @contextmanager
-def _stopping(log: "LogReader") -> Iterator[None]:
-    """A pipe may never end, so there the first signal ends the log. Otherwise a signal abandons the run."""
+def _stopping() -> Iterator[list["Lines"]]:
+    """A pipe may never end, so once one is in the list the first signal ends it. Otherwise a signal abandons the run."""
+    opened: list[Lines] = []
 
     def on_signal(number: int, frame: object) -> None:
-        if not log.lines.live or log.lines.stopped:
+        if not opened or not opened[0].live or opened[0].stopped:
             raise KeyboardInterrupt
-        log.lines.stop()
+        opened[0].stop()
 
     before = {}
     with suppress(ValueError):  # only the main thread can take signals
         before = {number: signal.signal(number, on_signal) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield
+        yield opened
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)

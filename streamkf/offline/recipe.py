@@ -32,8 +32,8 @@ class Recipe(msgspec.Struct, frozen=True):
         tables = tables if isinstance(tables, list) else [tables]
         for index, table in enumerate(tables):
             convert_toml(table, ModelTable, f"{path}: model[{index}]" if len(tables) > 1 else path)
-        if not tables:
-            raise InputError(f"{path} has no model")
+        if not tables or not all("preset" in table or "A" in table or "H" in table for table in tables):
+            raise InputError(f"{path} has no model: one needs `preset`, or `A` and `H`")
         return cls(tables, input_gain)
 
     def specs(self) -> list[ModelTable]:

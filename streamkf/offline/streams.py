@@ -25,6 +25,7 @@ from streamkf.streams.rules import ModelTable
 
 SAME_PERIOD = 0.1  # streams whose periods differ by less share one, so that their gains can be compared
 OWN_PERIOD = 8  # intervals that a stream needs to show a period of its own
+BACKWARDS = 4  # steps back for each step forward that show a log with its newest row first
 MOST_STREAMS = 100_000  # each takes memory; more than this means that the column is not one of names
 SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
 
@@ -74,9 +75,12 @@ class Streams:
         intervals: dict[str, Array] = {}
         if self._log.time_name:
             unknown = any(name not in self._plan.resumed.filters and not self._stated_dt(specs[name]) for name in names)
-            intervals = ahead.intervals(names, needed=unknown and not self._periods)
+            needed = unknown and not self._periods
+            intervals = ahead.intervals(names, needed)
+            pooled = np.concatenate(list(intervals.values()))
+            self._require_advance(pooled, needed)
             if not self._periods:
-                self._share(find_period(np.concatenate(list(intervals.values()))))
+                self._share(find_period(pooled))
         for name, spec in specs.items():
             own = intervals.get(name, np.empty(0))
             period = self._share(find_period(own) if len(own) >= OWN_PERIOD else None)
@@ -135,16 +139,24 @@ class Streams:
         if spec is None:
             raise InputError(f"{self._plan.resumed_path} has no stream {quoted(name)}. Give --model to start it")
         dt = self._stated_dt(spec)
-        if dt is None and self._log.time_name and period is None:
-            if self._plan.resumed.filters:
-                dt = saved.revive(next(iter(self._plan.resumed.filters.values())), self._plan.resumed_path).model.dt
-            else:
-                raise InputError(
-                    f"column {quoted(self._log.time_name)} does not advance, so it shows no period. Give --dt"
-                )
         if dt is None:
-            dt = period.seconds if period else 1.0
+            dt = period.seconds if period else self._period_unseen()
         return AdaptiveFilter(self._model(spec, dt), **self._settings(spec))
+
+    def _period_unseen(self) -> float:
+        if self._log.time_name:
+            for data in self._plan.resumed.filters.values():
+                return saved.revive(data, self._plan.resumed_path).model.dt
+            self._notify("the stamps show no period, so it is 1. Give --dt for another")
+        return 1.0
+
+    def _require_advance(self, intervals: Array, needed: bool) -> None:
+        back, forward = np.sum(intervals < 0), np.sum(intervals > 0)
+        column = f"column {quoted(self._log.time_name or '')} of {self._log.lines.name}"
+        if back > max(BACKWARDS * forward, 1):
+            raise InputError(f"{column} runs backwards. Sort the rows from oldest to newest")
+        if needed and len(intervals) and not forward:
+            raise InputError(f"{column} does not advance, so it shows no period. Give --dt, and leave out --time")
 
     def _resume(self, name: str, spec: ModelTable | None) -> AdaptiveFilter:
         path = self._plan.resumed_path

@@ -29,6 +29,7 @@ class Trace:
         self._firsts = np.empty(0, np.int64)
         self._low, self._high = np.empty((0, len(SERIES), m)), np.empty((0, len(SERIES), m))
         self._last_time = np.nan
+        self._begun = np.zeros(m, bool)
         self._recent = np.full((LAGS, m), np.nan)
         self._products, self._pairs = np.zeros((LAGS + 1, m)), np.zeros((LAGS + 1, m))
 
@@ -66,6 +67,8 @@ class Trace:
         F = result.innovation_std**2
         R = np.clip(np.diag(filter.innovation_cov - HK @ filter.innovation_cov), 0, F)
         missing = ~np.isfinite(y)
+        begun = self._begun | np.logical_or.accumulate(~missing)
+        estimate, self._begun = np.where(begun, estimate, np.nan), begun[-1]  # before its first reading, it is just 0
         spread = 2 * np.sqrt(np.where(missing | result.outliers, F - R, R - R * R / F))
         series: dict[str, Any] = {
             "time": np.where(result.status == "late", np.nan, 0.0)[:, None],
@@ -83,7 +86,11 @@ class Trace:
         """Fill in the times and the gaps between them. Late rows keep a time of NaN, and are not drawn."""
         dt, time = self.stream.filter.model.dt, table[:, SERIES.index("time")]
         self.timed = t is not None
-        time += ((self.rows + np.arange(len(table))) * dt if t is None else t)[:, None]
+        # A row without a stamp comes one period after the row before.
+        given = np.concatenate([[self._last_time], np.full(len(table), np.nan) if t is None else t])
+        rows = np.arange(len(given))
+        latest = np.maximum.accumulate(np.where(np.isnan(given), 0, rows))
+        time += (np.nan_to_num(given[latest], nan=-dt) + (rows - latest) * dt)[1:, None]
         (placed,) = np.nonzero(~np.isnan(time[:, 0]))
         stamps = np.concatenate([[self._last_time], time[placed, 0]])
         gaps = np.diff(stamps) > 1.5 * dt

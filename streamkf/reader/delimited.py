@@ -172,6 +172,8 @@ class Delimited:
 
     def _fit(self, number: int, row: Row) -> Row:
         width = len(self.names)
+        if len(row) < self._named and self.separator == " ":
+            raise self._lines.error(number, f"{len(row)} cells of {self._named}: spaces cannot show which are missing")
         if len(row) < self._named:
             self._say_once(number, f"has fewer than {self._named} cells: in such rows the last ones are missing")
         elif len(row) > width and any(map(trim, row[self._named :])):
@@ -179,7 +181,7 @@ class Delimited:
             raise self._lines.error(
                 number,
                 f"{len(row)} cells, where {table} {self._named}. A cell that holds the separator, "
-                "such as a number with a decimal comma, must be in quotes",
+                "such as a number with a decimal comma, must be in quotes. To pass over a title, give --skip-lines",
             )
         return (row + [""] * width)[:width]
 

@@ -43,7 +43,7 @@ class JsonLines:
     def find(self, wanted: str) -> list[int]:
         if not matches(wanted, self.names) and (items := self._items(wanted)):
             return items
-        return [locate(wanted, self.names, self._lines.name)]
+        return [locate(wanted, self.names, f"{self._lines.name}, in its first {len(self.sample)} records,")]
 
     def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
         keys = [self.names[i] for i in positions]

@@ -148,6 +148,11 @@ def _header_above(lines: list[str], separator: str, width: int, columns: list[in
                 break
         elif header is not None:
             break
+    if header is None and lines and separator != " " and not is_remark(lines[-1]):
+        # Several names, but too few: decimal commas may have split the rows below, which must not pass unnoticed.
+        cells = _header_cells(lines[-1], separator)
+        if len(cells) > 1 and all(cells) and not any(map(is_value, cells)):
+            return len(lines) - 1
     return header
 
 

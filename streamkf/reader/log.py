@@ -12,18 +12,19 @@ from numpy.typing import NDArray
 
 from streamkf._arrays import Array
 from streamkf.errors import InputError
-from streamkf.reader.cells import CellError, Cells, Table, quoted, trim, undecoded
+from streamkf.reader.cells import CellError, Cells, Table, plain, quoted, trim, undecoded
 from streamkf.reader.delimited import Delimited
 from streamkf.reader.json_lines import JsonLines, is_json
 from streamkf.reader.layout import find_layout
 from streamkf.reader.lines import CHUNK, Lines
 from streamkf.reader.names import is_position, is_time_name, matches, spellings
-from streamkf.reader.numbers import Numbers, is_missing, is_number, marks_that_fit, proven_mark
+from streamkf.reader.numbers import Numbers, is_missing, marks_that_fit, proven_mark
 from streamkf.reader.options import Notify, ReadOptions
 from streamkf.reader.times import Times
 
 HEAD_LINES = 1000  # the layout is found from these: more than any instrument's preamble
 PAUSE = 0.1  # seconds of silence after which a pipe's writer counts as slow, and its first rows must do
+LARGEST_INPUT = 1e100  # the filter's own limit. A wild measurement is an outlier, but an input cannot be checked
 ROWS_JUDGED = 200  # rows that show which columns hold numbers, and their decimal mark
 
 
@@ -135,7 +136,11 @@ class LogReader:
         for i, name in enumerate(names):
             cells = self._cells_of(i)
             is_index = i == 0 and not name and any(names)
-            if i in self._labels or is_index or 2 * sum(map(is_number, cells)) <= len(cells):
+            if (
+                i in self._labels
+                or is_index
+                or 2 * sum(bool(marks_that_fit(plain(cell))) for cell in cells) <= len(cells)
+            ):
                 continue
             if not is_time_name(name):
                 found.append(i)
@@ -152,6 +157,8 @@ class LogReader:
             for k, i in enumerate(positions):
                 with self._blame(cells, i):
                     values[:, k] = self._numbers[i].read(columns[i])
+                    for index in np.flatnonzero(np.abs(values[:, k]) >= LARGEST_INPUT)[:1] if i in self._u else ():
+                        raise CellError(index, columns[i][index], f"is no input: one must be below {LARGEST_INPUT:g}")
             return values
 
         t = stamps = streams = None

@@ -17,7 +17,7 @@ FINEST_GRID = 8  # cells to a median interval: finer grids would be nearly all g
 class Period(NamedTuple):
     seconds: float
     stamps: Literal["regular", "irregular", "bunched"]
-    """Irregular stamps fit no grid, so `seconds` is a finer one on which few rows collide. Bunched stamps are
+    """Irregular stamps fit no grid, so `seconds` is a finer one that puts most rows in their place. Bunched stamps are
     too coarse, or came in bursts: they show the rate, but not where each row belongs."""
 
 
@@ -81,7 +81,8 @@ def _between_bursts(intervals: Array, short: float) -> float | None:
 def _simplest(period: float, error: float) -> float:
     """Return the period or rate with the fewest digits within the error, so that 0.1 s and 30 Hz come out exact."""
     for digits in range(7):
-        for candidate in (float(f"{period:.{digits}e}"), 1 / float(f"{1 / period:.{digits}e}")):
+        rate = [1 / float(f"{1 / period:.{digits}e}")] if 1e-100 < period < 1 else []
+        for candidate in (float(f"{period:.{digits}e}"), *rate):
             if abs(candidate - period) <= max(error, 1e-6 * period):
                 return candidate
     return float(period)

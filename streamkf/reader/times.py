@@ -63,7 +63,7 @@ class Times:
         if not is_number(text):
             return True
         # 20240131 could be a count, unless the column is called a date; 20240131120000 fits no epoch.
-        return not self._stated and is_stamp(text) and (len(text) >= 14 or "date" in self._words)
+        return not self._stated and is_stamp(text) and (len(text) >= 14 or not {"date", "day"}.isdisjoint(self._words))
 
     def _find_unit(self, cells: list[str], first: int) -> str:
         if self._stated:

@@ -50,6 +50,12 @@ def test_gaps_and_outliers_are_marked_where_they_are():
     assert spans == [(299.5, 309.5), (699.5, 700.5)]
 
 
+def test_rows_without_a_stamp_follow_the_one_before():
+    *_, kept = traced([10, 12, "", "", 18, 20], ["", 5, 5, 5, 5, 5])
+    assert_allclose(kept.extremes("time", 0)[0], [10, 12, 14, 16, 18, 20])
+    assert_allclose(kept.extremes("estimate", 0)[0], [np.nan, 5, 5, 5, 5, 5])
+
+
 def test_the_band_covers_the_truth_as_two_deviations_do():
     y = np.where(np.arange(4000) % 50 < 10, np.nan, WALK.y[:, 0])
     *_, kept = traced(range(4000), y)

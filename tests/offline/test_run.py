@@ -70,6 +70,22 @@ def test_stamps_coarser_than_the_rows_lose_no_sample():
     assert "evenly spaced" in said
 
 
+@pytest.mark.parametrize(("t", "message"), [([9, 8, 7, 6], "runs backwards"), ([5, 5, 5, 5], "does not advance")])
+def test_stamps_that_cannot_be_followed_are_refused(t, message):
+    write_log("log.csv", t=t, x=range(4))
+    result = streamkf("filter log.csv --model random-walk --time t")
+    assert result.code == 2
+    assert message in result.err
+
+
+def test_one_row_is_enough():
+    assert filtered("--model random-walk --time t", input="t,x\n7,3\n")[0] == {
+        "t": ["7"],
+        "x": ["3.0"],
+        "status": ["ok"],
+    }
+
+
 def test_a_stated_period_that_the_stamps_do_not_have_is_reported_once():
     assert filtered("track.csv --model random-walk --time t --dt 3")[1].count("note:") == 1
 
