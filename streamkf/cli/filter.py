@@ -173,7 +173,7 @@ def _renderer(path: str) -> Callable[..., bytes]:
 
 @contextmanager
 def _stopping() -> Iterator[list["Lines"]]:
-    """A pipe may never end, so once one is in the list the first signal ends it. Otherwise a signal abandons the run."""
+    """A pipe may never end, so once one is in the list, a signal ends it. Otherwise a signal abandons the run."""
     opened: list[Lines] = []
 
     def on_signal(number: int, frame: object) -> None:

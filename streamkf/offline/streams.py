@@ -151,7 +151,7 @@ class Streams:
         return 1.0
 
     def _require_advance(self, intervals: Array, needed: bool) -> None:
-        back, forward = np.sum(intervals < 0), np.sum(intervals > 0)
+        back, forward = int(np.sum(intervals < 0)), int(np.sum(intervals > 0))
         column = f"column {quoted(self._log.time_name or '')} of {self._log.lines.name}"
         if back > max(BACKWARDS * forward, 1):
             raise InputError(f"{column} runs backwards. Sort the rows from oldest to newest")

@@ -45,14 +45,16 @@ class Block(NamedTuple):
 
 
 class LogReader:
-    """Reads CSV, TSV or JSON lines from `path`, or from standard input for "-". Iterate over it once, for `Block`s.
+    """Reads CSV, TSV or JSON lines from a path, "-" for standard input, or open `Lines`. Iterate once, for `Block`s.
 
     Opening it reads up to the first data row. Memory is constant, and a block holds whatever rows have arrived.
     Anything unreadable or ambiguous raises an InputError that names the line and the cause.
     """
 
-    def __init__(self, path: str | os.PathLike[str], options: ReadOptions, notify: Notify = lambda note: None) -> None:
-        self.lines = Lines(path, options.encoding)
+    def __init__(
+        self, path: str | os.PathLike[str] | Lines, options: ReadOptions, notify: Notify = lambda note: None
+    ) -> None:
+        self.lines = path if isinstance(path, Lines) else Lines(path, options.encoding)
         """Has the log's `name`, its `size` and the `position` reached, and whether it is `live` or `idle`."""
         self._options, self._notify = options, notify
         try:
