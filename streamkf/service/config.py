@@ -165,7 +165,7 @@ def _check_link(link: Link, config: Config, taken: set[str]) -> None:
 def _rule(table: ModelTable, limits: Limits) -> Rule:
     def require_small(size: int) -> None:
         if size > limits.model_size:
-            raise limits.refusal("model_size", f"the model has {size} states, channels or inputs")
+            raise InputError(f"it has {size} states, channels or inputs, over limits.model_size = {limits.model_size}")
 
     # First from the keys alone, since building a huge model takes long.
     require_small(max(table.dims or 0, len(table.A or ()), len(table.H or ())))

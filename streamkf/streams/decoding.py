@@ -96,7 +96,7 @@ def _deeper(tree: Any, limit: int) -> bool:
 
 def as_row(name: str, value: Numbers, size: int) -> list[float | None]:
     """Return a sample's `y` or `u` as a list. A bare number is a list of one, and null is a list of nulls."""
-    row = [None] * size if value is None else value if isinstance(value, list) else [value]
+    row: list[float | None] = [None] * size if value is None else value if isinstance(value, list) else [value]
     if len(row) != size:
         wanted = f"{size} number{'s' * (size != 1)}" if size else "no numbers, since the model has no B"
         raise Refusal("shape", f"{name} must have {wanted}, got {len(row)}")
