@@ -25,8 +25,8 @@ from streamkf.simulation import reference_filter, simulate
 from streamkf.streams.messages import ENCODERS, Sample, decode_output
 
 DT = 0.1
-ACCELERATION = 0.2  # the deviation of the cart's random pushes, in m/s²
-SENSOR = 0.2, 2.0  # the deviation of the sensor's noise in metres, before and after it degrades
+ACCELERATION = 0.1  # the deviation of the cart's random pushes, in m/s²
+SENSOR = 0.5, 5.0  # the deviation of the sensor's noise in metres, before and after it degrades
 EDGES = 0, 100, 300, 1000, 2500, 5000, 8000  # of the rows in each half: the error moves fastest at first
 HALF = EDGES[-1]
 ROW_SECONDS = 1.0

@@ -12,7 +12,7 @@ import zmq
 
 from streamkf.reader import Block, LogReader, ReadOptions
 from streamkf.reader.options import Notify
-from streamkf.service.client import Route, dial
+from streamkf.service.client import Delivery, Route
 from streamkf.streams.messages import ENCODERS, Encoding, Sample
 
 Row = tuple[str, Sample]
@@ -62,8 +62,8 @@ class Sender:
 
     def __init__(self, route: Route, format: Encoding, batch: int, timeout: float, say: Callable[[str], None]) -> None:
         self._encode, self._batch, self._say, self._endpoint = ENCODERS[format], batch, say, route.endpoint
-        self._context = zmq.Context()
-        self._socket = dial(self._context, route, ("push", "pub"), timeout=timeout, say=say)
+        self._delivery = Delivery(route, timeout, say)
+        self._socket = self._delivery.socket
         self.samples = 0
 
     def send(self, rows: list[Row], pacer: Pacer | None) -> None:
@@ -104,6 +104,8 @@ class Sender:
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
         """The rows before a bad line are still delivered. Only Ctrl-C gives up on them."""
-        self._socket.close(ABORT_LINGER_MS if kind is KeyboardInterrupt else -1)
+        if kind is KeyboardInterrupt:
+            self._delivery.close(ABORT_LINGER_MS)
+            return
         with self._held_up():
-            self._context.term()
+            self._delivery.finish()

@@ -20,6 +20,7 @@ from streamkf.streams.rules import Rule, rule_for
 
 APPLICATION_ID = int.from_bytes(b"SKFS")
 VERSION = 1
+SMALLEST_PAGE = 512  # bytes
 SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
 
 _SCHEMA = f"""
@@ -183,6 +184,8 @@ def _is_blank(db: sqlite3.Connection, path: StorePath) -> bool:
     query = "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
     application, version, tables = db.execute(query).fetchone()
     if not (application or version or tables):
+        if Path(path).stat().st_size % SMALLEST_PAGE:  # SQLite would take a file of one byte for a new database
+            raise _damaged(path, "it is too short")
         return True
     if application != APPLICATION_ID:
         raise StoreError(f"{path} is an SQLite database, but not a streamkf store")

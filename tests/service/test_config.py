@@ -24,7 +24,7 @@ def check(path):
         ({"more": "[limits]\nmodel_size = 1"}, "limits.model_size = 1"),
         ({"more": "[limits]\nname_length = 3"}, r"input\[0\].stream"),
         ({"more": '[security]\nkey = "none"\nclients = "."'}, "security.key: cannot read"),
-        ({"more": "oops"}, "line 12"),
+        ({"more": "oops"}, "line 11"),
         ({"input": 'bnd = "tcp://127.0.0.1:1"'}, r"`bnd`.*input\[0\]"),
         ({"input": ""}, "`bind` and `connect`"),
         ({"input": 'bind = "127.0.0.1:5555"'}, r"input\[0\].bind: an endpoint must be"),

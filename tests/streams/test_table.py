@@ -80,7 +80,7 @@ def test_the_first_matching_model_serves():
         ({"y": [[1]]}, "malformed", "$.y[0]"),
         ({"y": 1, "t": "noon"}, "malformed", "$.t"),
         ({"y": 1, "seq": 2**60}, "malformed", "$.seq"),
-        (b'{"y": 1, "stream": "\xff"}', "malformed", "utf-8"),
+        (b'{"y": 1, "stream": "\xff"}', "malformed", "UTF-8"),
         ({"y": [1, 2]}, "shape", "y must have 1 number, got 2"),
         ({"y": []}, "shape", "got 0"),
         ({"y": 1, "u": [1]}, "shape", "no B"),
