@@ -30,15 +30,26 @@ def message_cost(dims: int) -> Row:
     return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}", "at most 2 times"
 
 
-def throughput(dims: int) -> Row:
-    messages, rates = batches(samples(ROUNDS * BATCHES * BATCH, dims), BATCH), []
+def json_batches(dims: int) -> Row:
     with service(dims) as client:
-        for part in _rounds(messages):
-            start = time.perf_counter()
-            client.exchange(part, window=20)
-            rates.append(len(part) * BATCH / (time.perf_counter() - start))
+        return _throughput(client, batches(samples(ROUNDS * BATCHES * BATCH, dims), BATCH), "JSON", dims)
+
+
+def raw_batches(dims: int) -> Row:
+    y = np.array([sample["y"] for sample in samples(ROUNDS * BATCHES * BATCH, dims)], "<f8")
+    messages = [(b"s", frame.tobytes()) for frame in np.split(y, ROUNDS * BATCHES)]
+    with service(dims, input="f64", output="msgpack") as client:
+        return _throughput(client, messages, "f64 to MessagePack", dims)
+
+
+def _throughput(client: Client, messages: list[Message], formats: str, dims: int) -> Row:
+    rates = []
+    for part in _rounds(messages):
+        start = time.perf_counter()
+        client.exchange(part, window=20)
+        rates.append(len(part) * BATCH / (time.perf_counter() - start))
     rate = statistics.median(rates) / 1e6
-    return f"JSON batches of {BATCH}, {SHAPES[dims]}", f"{rate:.2f} million samples/s", "", "", "1 million"
+    return f"Batches of {BATCH}, {formats}, {SHAPES[dims]}", f"{rate:.2f} million samples/s", "", "", "1 million"
 
 
 def _beat(client: Client, messages: list[Message]) -> list[float]:
@@ -86,7 +97,7 @@ def start_up() -> Row:
 
 
 def main() -> None:
-    rows = [measure(dims) for measure in (message_cost, throughput, latency) for dims in SHAPES]
+    rows = [measure(dims) for measure in (message_cost, json_batches, raw_batches, latency) for dims in SHAPES]
     print_table([*rows, quiet_beside_newcomers(), start_up()])
 
 

@@ -28,8 +28,10 @@ Row = tuple[str, str, str, str, str]
 DT = 0.1
 CONFIG = """
 [[input]]
+format = "{input}"
 bind = "tcp://127.0.0.1:*"
 [output]
+format = "{output}"
 socket = "push"
 bind = "tcp://127.0.0.1:*"
 [[model]]
@@ -92,11 +94,15 @@ class Client:
 
 
 @contextmanager
-def service(dims: int = 1, learn: bool = True, store: bool = False) -> Iterator[Client]:
+def service(
+    dims: int = 1, learn: bool = True, store: bool = False, input: str = "json", output: str = "json"
+) -> Iterator[Client]:
     """Run `streamkf serve` from PULL to PUSH, with a tracker of `dims` axes."""
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "streamkf.toml")
-        config.write_text(CONFIG.format(dt=DT, dims=dims, learn=json.dumps(learn)) + STORE * store)
+        config.write_text(
+            CONFIG.format(dt=DT, dims=dims, learn=json.dumps(learn), input=input, output=output) + STORE * store
+        )
         with ServiceProcess(config) as served, _context() as context:
             yield Client(context, served.process.pid, served.inputs[0], served.output)
 

@@ -13,7 +13,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from streamkf.cli._terminal import numbers, plain
+from streamkf._text import printable
+from streamkf.cli._terminal import numbers
 from streamkf.cli._watching import Losses, Message
 
 REDRAW = 0.25  # seconds
@@ -95,7 +96,7 @@ class Dashboard:
         for name in shown:
             row = self._rows[name]
             table.add_row(
-                Text(plain(name)),
+                Text(printable(name)),
                 Text(numbers(row.estimate.get("n"), 15)),
                 Text("-" if row.rate is None else f"{row.rate:,.{int(row.rate < 10)}f}"),
                 _coloured(row.estimate.get("status")),
@@ -103,9 +104,9 @@ class Dashboard:
                 Text(numbers(row.gain.get("nis"), 3)),
                 Text(numbers(row.estimate.get("x"))),
             )
-        events = [Text(plain(event), "dim", no_wrap=True, overflow="ellipsis") for event in self._events]
+        events = [Text(printable(event), "dim", no_wrap=True, overflow="ellipsis") for event in self._events]
         return Group(Text(title, "bold"), table, Text("" if shown else "waiting for estimates"), *events)
 
 
 def _coloured(word: object) -> Text:
-    return Text(plain(word or "-"), COLOURS.get(str(word), ""))
+    return Text(printable(str(word or "-")), COLOURS.get(str(word), ""))

@@ -29,6 +29,8 @@ ACCELERATION = 0.1  # the deviation of the cart's random pushes, in m/s²
 SENSOR = 0.5, 5.0  # the deviation of the sensor's noise in metres, before and after it degrades
 EDGES = 0, 100, 300, 1000, 2500, 5000, 8000  # of the rows in each half: the error moves fastest at first
 HALF = EDGES[-1]
+UNSCORED = 20  # samples in which a filter finds the cart, which the one that knows the noise is spared
+HEAD_START = 500
 ROW_SECONDS = 1.0
 BURSTS = 20  # in each row
 ANSWER_WAIT_MS = 10_000
@@ -66,9 +68,11 @@ class Track:
 
     def __init__(self, seed: int) -> None:
         model, push = Model.constant_velocity(DT), np.array([[DT * DT / 2], [DT]]) * ACCELERATION
-        run = simulate(model, push @ push.T, 1.0, 2 * HALF, seed=seed, r_scale=np.repeat(np.square(SENSOR), HALF))
-        self.y, self._truth = run.y, run.x
-        self._best, self._untuned = reference_filter(run).state, AdaptiveFilter(model, learn=False).run(run.y).state
+        # The cart starts early, or the filter that knows the noise would also know exactly where it is.
+        r_scale = np.repeat(np.square(SENSOR), [HEAD_START + HALF, HALF])
+        run = simulate(model, push @ push.T, 1.0, len(r_scale), seed=seed, r_scale=r_scale)
+        self.y, self._truth, self._best = (rows[HEAD_START:] for rows in (run.y, run.x, reference_filter(run).state))
+        self._untuned = AdaptiveFilter(model, learn=False).run(self.y).state
 
     def score(self, rows: slice, estimates: Array) -> Scores:
         """Compare state by state, so that units drop out."""
@@ -117,8 +121,9 @@ def _play(console: Console, track: Track, sensor: Socket, subscriber: Socket, pa
                     elif message.get("kind") == "noise_change":
                         console.print(f"streamkf reports a change of noise at sample {message['n']:,}.", style="yellow")
                 time.sleep(pause)
-            scores = track.score(slice(first, last), np.array(estimates))
-            span = f"{first:,}-{last:,}"
+            scored = max(first, UNSCORED)
+            scores = track.score(slice(scored, last), np.array(estimates[scored - first :]))
+            span = f"{scored:,}-{last:,}"
             console.print(Text.assemble(f"{span:>14}  ", _bar(scores.learned, "green"), _bar(scores.untuned, "red")))
     console.print(
         f"\nIn the end streamkf's error is {scores.learned:.2f} times the best possible, "

@@ -1,14 +1,10 @@
 """The lines of `mosquitto_sub -v`, `topic payload`, as rows for `send`."""
 
-import io
 import json
-import os
 import re
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from typing import Any, cast
+from typing import Any
 
 from streamkf.cli._sending import Row
 from streamkf.errors import InputError
@@ -23,7 +19,7 @@ from streamkf.streams.limits import quoted
 from streamkf.streams.messages import Sample
 from streamkf.streams.throttle import Throttle
 
-HEAD_BYTES = 4096
+LINES_JUDGED = 40
 SKIP_NOTES = 10, 0.1  # at once, then a second
 
 # A topic may hold spaces, so the payload is JSON if there is any, or else the last word or list of numbers.
@@ -31,31 +27,21 @@ _LINE = re.compile(r"(.+?) ([{\[].*|(?:[-+.\d][^\s,]*+\s*+,\s*+)*+\S++)\s*")
 _TELLTALE = re.compile(r"(?:[^\W\d]|\$)[^\s,;/]*(?:/[^\s,;]* .+| \{.*| [-+]?[\d.]+)|/[^\s,;/]\S* .+")
 
 
-def looks_like_mosquitto(file: str, reading: ReadOptions) -> bool:
-    """Say whether most of the first lines are a topic and a payload. Nothing is consumed."""
-    if file == "-":
-        head = cast(io.BufferedReader, sys.stdin.buffer).peek() if hasattr(sys.stdin.buffer, "peek") else b""
-    elif os.path.isfile(file) and os.access(file, os.R_OK):
-        with open(file, "rb") as opened:
-            head = opened.read(HEAD_BYTES)
-    else:
-        return False
-    lines = [line for line in head[:HEAD_BYTES].decode("utf-8-sig", "replace").splitlines() if line]
+def looks_like_mosquitto(lines: Lines, reading: ReadOptions) -> bool:
+    """Say whether most of the first lines to arrive are a topic and a payload. They are put back."""
     if reading.stream_column or reading.separator or reading.skip_lines:
         return False
-    return 2 * sum(bool(_TELLTALE.fullmatch(line)) for line in lines) > len(lines)
+    lines.unread(first := lines.read())
+    head = [line for line in first[:LINES_JUDGED] if line]
+    return 2 * sum(bool(_TELLTALE.fullmatch(line)) for line in head) > len(head)
 
 
-@contextmanager
-def mosquitto_rows(
-    file: str, reading: ReadOptions, stream: str | None, notify: Notify
-) -> Iterator[Iterator[list[Row]]]:
-    """Open the lines, and give their rows in lists, as they arrive. Each topic is a stream, unless one is named."""
+def mosquitto_rows(lines: Lines, reading: ReadOptions, stream: str | None, notify: Notify) -> Iterator[list[Row]]:
+    """Return the rows in lists, as they arrive. Each topic is a stream, unless one is named."""
     if reading.stream_column:
         raise InputError("--stream-column does not apply to mosquitto_sub's lines: each topic is a stream")
-    with closing(Lines(file, reading.encoding)) as lines:
-        notify("reading the lines of mosquitto_sub -v")
-        yield _blocks(lines, _Payloads(reading, notify), stream, notify)
+    notify("reading the lines of mosquitto_sub -v")
+    return _blocks(lines, _Payloads(reading, notify), stream, notify)
 
 
 def _blocks(lines: Lines, payloads: "_Payloads", stream: str | None, notify: Notify) -> Iterator[list[Row]]:

@@ -11,6 +11,7 @@ from typing import Self
 import zmq
 
 from streamkf.reader import Block, LogReader, ReadOptions
+from streamkf.reader.lines import Lines
 from streamkf.reader.options import Notify
 from streamkf.service.client import Delivery, Route
 from streamkf.streams.messages import ENCODERS, Encoding, Sample
@@ -22,13 +23,12 @@ HELD_UP = 5.0  # seconds of waiting on the service before saying so
 ABORT_LINGER_MS = 1000
 
 
-@contextmanager
-def table_rows(file: str, reading: ReadOptions, stream: str, notify: Notify) -> Iterator[Iterator[list[Row]]]:
-    """Open a log, and give its rows in lists, as they arrive."""
-    with LogReader(file, reading, notify) as log:
-        if not reading.columns:
-            notify(f"sending the columns {', '.join(map(repr, log.columns))}")
-        yield (_rows(block, stream) for block in log)
+def table_rows(lines: Lines, reading: ReadOptions, stream: str, notify: Notify) -> Iterator[list[Row]]:
+    """Check a log's columns, and return its rows in lists, as they arrive."""
+    log = LogReader(lines, reading, notify)
+    if not reading.columns:
+        notify(f"sending the columns {', '.join(map(repr, log.columns))}")
+    return (_rows(block, stream) for block in log)
 
 
 def _rows(block: Block, stream: str) -> list[Row]:

@@ -9,15 +9,6 @@ import msgspec
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7e]")
 
 
-def plain(text: object) -> str:
-    r"""Return text with its control and direction characters spelled out.
-
-    >>> print(plain("été\x1b[2J\u202e"))
-    été\x1b[2J\u202e
-    """
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in str(text))
-
-
 def numbers(value: Any, digits: int = 6) -> str:
     """Return a number, or nested lists of them, rounded for the eye.
 

@@ -8,8 +8,9 @@ from typing import Any, get_args
 import msgspec
 import zmq
 
+from streamkf._text import printable
 from streamkf.cli._route import say
-from streamkf.cli._terminal import json_line, plain
+from streamkf.cli._terminal import json_line
 from streamkf.service.endpoints import Socket
 from streamkf.streams.messages import Kind, decode_output, topic
 from streamkf.streams.throttle import Throttle
@@ -97,4 +98,4 @@ class Lines:
 
     def _warn(self, text: str) -> None:
         if self._warnings.admit(time.monotonic()) is not None:
-            say(plain(text))
+            say(printable(text))

@@ -16,7 +16,8 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
 
     STORE is the service's state.path. It is only read, so the service may be running.
     """
-    from streamkf.cli._terminal import json_line, plain
+    from streamkf._text import printable
+    from streamkf.cli._terminal import json_line
     from streamkf.errors import InputError
 
     reports = list(_reports(store, stream))
@@ -28,7 +29,7 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
     else:
         _print_table(reports)
     if damaged := [report["stream"] for report in reports if "error" in report]:
-        raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {plain(damaged[0])}")
+        raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {printable(damaged[0])}")
 
 
 def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
@@ -51,13 +52,14 @@ def _print_table(reports: list[dict[str, Any]]) -> None:
 
     from rich.cells import cell_len
 
-    from streamkf.cli._terminal import numbers, plain
+    from streamkf._text import printable
+    from streamkf.cli._terminal import numbers
 
     rows = [["stream", "samples", "verdict", "NIS", "radius", "saved", "gain"]]
     for report in reports:
-        name, saved = plain(report["stream"]), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
+        name, saved = printable(report["stream"]), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
         if "error" in report:
-            rows.append([name, "", "unreadable", "", "", saved, plain(report["error"])])
+            rows.append([name, "", "unreadable", "", "", saved, printable(report["error"])])
         else:
             figures = numbers(report["nis"], 3), numbers(report["spectral_radius"], 4)
             rows.append([name, str(report["samples"]), report["verdict"], *figures, saved, numbers(report["gain"], 4)])

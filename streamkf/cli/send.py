@@ -1,10 +1,12 @@
 """`streamkf send`."""
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamkf.cli._progress import progress
 from streamkf.cli._reading import print_note, reading_options
 from streamkf.cli._route import route_options, say
 from streamkf.errors import InputError
@@ -53,6 +55,7 @@ def command(
     """
     from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
     from streamkf.cli._sending import Pacer, Sender, table_rows
+    from streamkf.reader.lines import Lines
     from streamkf.service.client import Route
 
     if stream is not None and reading.stream_column:
@@ -62,12 +65,14 @@ def command(
     if (pace or speed) and not reading.time:
         raise InputError("the recorded pace needs --time. For a log without times, give --rate")
     way = Route(**route)
-    if kind == "mosquitto" or (kind is None and looks_like_mosquitto(file, reading)):
-        source = mosquitto_rows(file, reading, stream, print_note)
-    else:
-        source = table_rows(file, reading, stream or ("" if file == "-" else Path(file).stem), print_note)
     pacer = Pacer(speed or 1.0, rate) if pace or speed or rate else None
-    with source as blocks, Sender(way, format, batch, timeout, say) as sender:
-        for rows in blocks:
-            sender.send(rows, pacer)
+    with closing(Lines(file, reading.encoding)) as lines:
+        if kind == "mosquitto" or (kind is None and looks_like_mosquitto(lines, reading)):
+            blocks = mosquitto_rows(lines, reading, stream, print_note)
+        else:
+            blocks = table_rows(lines, reading, stream or ("" if file == "-" else Path(file).stem), print_note)
+        with Sender(way, format, batch, timeout, say) as sender, progress(lines.size, pacer is None) as advance:
+            for rows in blocks:
+                sender.send(rows, pacer)
+                advance(lines.position, sender.samples)
     say(f"sent {sender.samples:,} sample{'s' * (sender.samples != 1)} to {way.endpoint}")

@@ -1,5 +1,7 @@
 """`streamkf serve`."""
 
+import gc
+import os
 import signal
 import sys
 from pathlib import Path
@@ -16,6 +18,8 @@ def command(config: Path) -> None:
     once the sockets are open. SIGTERM or Ctrl-C finishes the messages taken in, saves, and exits.
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # nothing has been taken in until the service takes over
+    gc.disable()  # until it is ready: the imports make no garbage, and looking for it slows them by a fifth
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle BLAS threads spin
 
     import logging
 

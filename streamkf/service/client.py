@@ -138,7 +138,13 @@ def _socket(context: zmq.Context[Socket], kind: str, route: Route, topics: Seque
     return sock
 
 
-def _first_accepted(monitors: dict[Socket, Socket], route: Route, timeout: float, say: Callable[[str], None], descriptors: dict[Socket, int]) -> Socket:
+def _first_accepted(
+    monitors: dict[Socket, Socket],
+    route: Route,
+    timeout: float,
+    say: Callable[[str], None],
+    descriptors: dict[Socket, int],
+) -> Socket:
     start, said, failed = time.monotonic(), False, set()
     while (waited := time.monotonic() - start) < timeout:
         for monitor in zmq.select(list(monitors), [], [], POLL_MS / 1000)[0]:

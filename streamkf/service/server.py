@@ -145,6 +145,7 @@ def serve(setup: Setup) -> bool:
                 places.append(f"metrics {web.start(service)}")
             gc.freeze()
             gc.set_threshold(GC_THRESHOLD)
+            gc.enable()
             log.info("ready: %s", ", ".join(places))
             return await service.run()
 

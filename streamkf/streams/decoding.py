@@ -1,6 +1,7 @@
 """From a payload to samples. Whatever the bytes, the result is samples or a Refusal."""
 
 import re
+import struct
 from collections.abc import Callable
 from itertools import chain
 from typing import Any, NamedTuple
@@ -124,7 +125,7 @@ def _absent(column: list[Any]) -> bool:
 
 
 def _vector(column: list[Any]) -> Array | None:
-    return None if _absent(column) else np.fromiter(column, np.float64, len(column))
+    return None if _absent(column) else _floats(column)
 
 
 def _matrix(name: str, rows: list[Any], size: int) -> Array:
@@ -133,4 +134,11 @@ def _matrix(name: str, rows: list[Any], size: int) -> Array:
     except TypeError:
         regular = False
     cells = chain.from_iterable(rows if regular else (as_row(name, row, size) for row in rows))
-    return np.array(list(cells), np.float64).reshape(len(rows), size)
+    return _floats(list(cells)).reshape(len(rows), size)
+
+
+def _floats(cells: list[Any]) -> Array:
+    try:
+        return np.frombuffer(struct.pack(f"{len(cells)}d", *cells))  # twice as fast as NumPy
+    except struct.error:
+        return np.array(cells, np.float64)  # which takes None too

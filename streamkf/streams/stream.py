@@ -40,6 +40,7 @@ class Stream:
     def run(self, columns: Columns, batch: list[Sample] | None) -> list[Estimate]:
         """Answer the columns of a batch, or of a raw frame. Only the last estimate carries a forecast."""
         result = self.filter.run(*columns)
+        status = result.status
         estimates = list(
             map(
                 Estimate,
@@ -48,7 +49,7 @@ class Stream:
                 repeat(None) if columns.t is None else [sample.t for sample in batch or ()],
                 result.state.tolist(),
                 result.innovation.tolist(),
-                result.status.tolist(),
+                repeat("ok") if (status == "ok").all() else status.tolist(),
                 repeat(None) if columns.seq is None else [sample.seq for sample in batch or ()],
                 repeat(None) if result.std is None else result.std.tolist(),
             )

@@ -1,6 +1,7 @@
 import json
 import os
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from streamkf.cli._dashboard import Dashboard
 from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
 from streamkf.cli._sending import Pacer
 from streamkf.reader import ReadOptions
+from streamkf.reader.lines import Lines
 from streamkf.streams.messages import ENCODERS
 from tests.service.conftest import ANY_PORT
 from tests.service.launch import until
@@ -137,7 +139,8 @@ def test_send_names_what_is_wrong(tmp_path, extra, words):
 def mosquitto(tmp_path, text, **options):
     (tmp_path / "lines").write_text(text)
     notes = []
-    with mosquitto_rows(str(tmp_path / "lines"), ReadOptions(**options), None, notes.append) as blocks:
+    with closing(Lines(tmp_path / "lines")) as lines:
+        blocks = mosquitto_rows(lines, ReadOptions(**options), None, notes.append)
         return [(name, json.loads(ENCODERS["json"](s))) for block in blocks for name, s in block], notes
 
 
@@ -177,7 +180,9 @@ def test_mosquitto_json_by_keys(tmp_path):
 )
 def test_mosquitto_lines_are_told_from_tables(tmp_path, text, expected):
     (tmp_path / "lines").write_text(text)
-    assert looks_like_mosquitto(str(tmp_path / "lines"), ReadOptions()) == expected
+    with closing(Lines(tmp_path / "lines")) as lines:
+        assert looks_like_mosquitto(lines, ReadOptions()) == expected
+        assert lines.read() == text.splitlines()
 
 
 def test_watch_picks_streams_and_reports_losses(start, context):
