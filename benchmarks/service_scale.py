@@ -6,13 +6,16 @@ from benchmarks.service_rig import Row, batches, print_table, samples, service, 
 
 STREAMS = 1, 10, 100, 1_000, 10_000
 MESSAGES = 200_000
-AGE = 2_048  # samples that each stream has had before it is measured: past its start, with its window used
+AGE = 512  # samples that each stream has had before it is measured
 BATCH = 256
 LONG_RUN = 10_000_000  # samples
 
 
 def by_streams() -> Iterator[Row]:
-    """Single JSON messages from streams that take turns, with a store and its checkpoints."""
+    """Single JSON messages from streams that take turns, with a store and its checkpoints.
+
+    The messages are shared out, so with many streams each is still young, and learning costs most then.
+    """
     one = None
     for streams in STREAMS:
         with service(store=True) as client:
