@@ -42,7 +42,7 @@ class Dashboard:
     def __init__(self, endpoint: str, console: Console) -> None:
         self._endpoint, self._console, self._losses = endpoint, console, Losses()
         self._rows: dict[str, _Row] = {}
-        self._events: deque[str] = deque(maxlen=EVENTS)
+        self._events: deque[tuple[str, str]] = deque(maxlen=EVENTS)
         self._estimates = self._lost = 0
         self._rated = time.monotonic()
 
@@ -65,7 +65,10 @@ class Dashboard:
     def _note(self, kind: str, message: dict[str, Any]) -> None:
         name = str(message.get("stream") or "")
         if kind == "event":
-            self._events.append(f"{time.strftime('%H:%M:%S')} {name}{': ' * bool(name)}{message.get('message')}")
+            text = ": ".join(filter(None, (name, "refused" * ("reason" in message), str(message.get("message")))))
+            if self._events and self._events[-1][1] == text:
+                self._events.pop()
+            self._events.append((time.strftime("%H:%M:%S"), text))
             return
         row = self._rows.get(name) or self._rows.setdefault(name, _Row())
         if kind == "gain":
@@ -104,7 +107,7 @@ class Dashboard:
                 Text(numbers(row.gain.get("nis"), 3)),
                 Text(numbers(row.estimate.get("x"))),
             )
-        events = [Text(printable(event), "dim", no_wrap=True, overflow="ellipsis") for event in self._events]
+        events = [Text(printable(" ".join(event)), "dim", no_wrap=True, overflow="ellipsis") for event in self._events]
         return Group(Text(title, "bold"), table, Text("" if shown else "waiting for estimates"), *events)
 
 

@@ -14,9 +14,9 @@ from rich.console import Console
 from rich.text import Text
 
 from streamkf._arrays import Array
-from streamkf.cli._warm_up import COMPILING
+from streamkf.cli._warm_up import compile_loudly
 from streamkf.errors import InputError
-from streamkf.filter import AdaptiveFilter, compile_kernels, kernels_cached
+from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
 from streamkf.service.client import Route, dial
 from streamkf.service.endpoints import Socket
@@ -85,10 +85,8 @@ class Track:
 
 def show(console: Console, seed: int, fast: bool) -> None:
     """Run the demo."""
-    if not kernels_cached():
-        console.print(COMPILING.capitalize() + ".")
     with console.status("getting ready"):
-        compile_kernels()
+        compile_loudly(console.print)
         track = Track(seed)
     with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
         config = Path(folder, "demo.toml")

@@ -14,14 +14,19 @@ from streamkf.streams.stream import Stream
 COMPILING = "compiling the kernels, which takes about half a minute, and only the first time"
 
 
+def compile_loudly(say: Callable[[str], None]) -> None:
+    """Load the kernels, and say so first if they have to be compiled."""
+    if not kernels_cached():
+        say(COMPILING)
+    compile_kernels()
+
+
 def warm_up(setup: Setup, path: Path, say: Callable[[str], None]) -> None:
     """Compile, and take a throwaway stream of each model through all that a real one does.
 
     That finds bad settings, and leaves no first-time cost for a real sample to pay.
     """
-    if not kernels_cached():
-        say(COMPILING)
-    compile_kernels()
+    compile_loudly(say)
     for i, rule in enumerate(setup.rules):
         with blame(f"{path}: model[{i}]"):
             stream = Stream("", rule, rule.start())

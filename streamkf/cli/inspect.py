@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from streamkf.cli._route import say
+
 
 @click.command("inspect")
 @click.argument("store", type=click.Path(path_type=Path))
@@ -33,12 +35,14 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
 
 
 def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
+    from streamkf.cli._warm_up import compile_loudly
     from streamkf.errors import SavedStateError
     from streamkf.filter import AdaptiveFilter
     from streamkf.service.store import read_rows
     from streamkf.streams.stream import describe
 
     for row in read_rows(store, stream):
+        compile_loudly(say)
         try:
             report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
         except SavedStateError as error:

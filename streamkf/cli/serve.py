@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -17,7 +18,9 @@ def command(config: Path) -> None:
     CONFIG is a TOML file with the sockets and the models. A line that starts with "ready" goes to standard error
     once the sockets are open. SIGTERM or Ctrl-C finishes the messages taken in, saves, and exits.
     """
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # nothing has been taken in until the service takes over
+    # Nothing is taken in until the service takes the signal over, and the compiler would swallow an exception.
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+    _allow_many_connections()
     gc.disable()  # until it is ready: the imports make no garbage, and looking for it slows them by a fifth
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle BLAS threads spin
 
@@ -34,3 +37,13 @@ def command(config: Path) -> None:
     warm_up(setup, config, log.info)
     if not serve(setup):
         raise click.ClickException("the last checkpoint failed: the store holds the state of the one before")
+
+
+def _allow_many_connections() -> None:
+    """Each connected sensor takes a descriptor, and the usual soft limit is 1,024."""
+    if sys.platform != "win32":
+        import resource
+
+        with suppress(ValueError, OSError):
+            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

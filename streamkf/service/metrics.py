@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
+from operator import attrgetter
 from socketserver import ThreadingTCPServer
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -40,10 +41,10 @@ class _Figures(Collector):
         table, outlet, checkpoints = service.table, service.outlet, service.checkpoints
         for name, help, field in (
             ("messages", "Messages read, refused ones too.", "messages"),
-            ("disconnects", "Connections that ended, for whatever cause.", "disconnects"),
+            ("disconnects", "Connections that ended, for whatever cause.", "connections.ended"),
             ("busy_seconds", "Time spent answering messages.", "busy"),
         ):
-            values = {str(i): getattr(inlet, field) for i, inlet in enumerate(service.inlets)}
+            values = {str(i): attrgetter(field)(inlet) for i, inlet in enumerate(service.inlets)}
             yield _labelled(CounterMetricFamily, name, help, "input", values)
         yield _labelled(CounterMetricFamily, "samples", "Samples answered.", "status", table.statuses, STATUSES)
         yield _labelled(CounterMetricFamily, "refused", "Messages refused.", "reason", table.refusals, get_args(Reason))

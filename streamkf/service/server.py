@@ -19,7 +19,7 @@ from streamkf.streams.table import Table
 
 log = logging.getLogger("streamkf")
 
-TICK = 0.1  # seconds between signs of life, which are also when inputs are mended
+TICK = 0.1  # seconds between signs of life, which are also when connections are mended
 STALLED = 10.0  # seconds without a sign of life that make the service unwell
 REPORT_GAP = 0.001  # the least seconds between two gain messages, whatever the number of streams
 QUIET = 0.05  # when stopping, inputs that were silent this long have nothing more on its way
@@ -118,8 +118,8 @@ class Service:
     async def _tick(self) -> None:
         while True:
             self.alive_at = time.monotonic()
-            for inlet in self.inlets:
-                inlet.mend(self.alive_at)
+            for port in (*self.inlets, self.outlet):
+                port.mend(self.alive_at)
             await asyncio.sleep(TICK)
 
 

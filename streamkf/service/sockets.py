@@ -10,18 +10,21 @@ from collections import deque
 from time import monotonic
 
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
+from streamkf.errors import InputError
 from streamkf.service.config import Input, Link, Output, Setup
+from streamkf.service.connections import Connections
 from streamkf.service.endpoints import Socket, attach
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Refusal
 from streamkf.streams.table import Source, Table
+from streamkf.streams.throttle import Throttle
 
 log = logging.getLogger("streamkf")
 
 TURN = 0.0003  # seconds that one task may work before the others get to: short beside a 1 kHz period
-RETRY_WAIT = 0.2  # seconds after which a dropped connection that ZeroMQ has not retried never will be
+ACCEPT_QUEUE = 4096  # after a restart, every sensor connects at once
+LOGGED_HANDSHAKES = 1, 1 / 60  # at once, then a second
 ZAP_DOMAIN = "streamkf"
 
 # Plain integers and the backend's own method: pyzmq's enums and wrappers cost a microsecond a message.
@@ -35,7 +38,8 @@ class _Port:
     def __init__(self, context: zmq.Context[Socket], kind: str, link: Link, setup: Setup, event: int) -> None:
         self.link, self._event, self._signal = link, event, asyncio.Event()
         self.socket = context.socket(zmq.SocketType[kind.upper()])
-        self.socket.linger = 0
+        self.socket.linger, self.socket.backlog = 0, ACCEPT_QUEUE
+        self.connections, self._logged = Connections(self.socket), Throttle(*LOGGED_HANDSHAKES)
         if setup.keys and not link.plaintext:
             self.socket.curve_publickey, self.socket.curve_secretkey = setup.keys
             self.socket.curve_server = True
@@ -44,8 +48,23 @@ class _Port:
             self.socket.zap_enforce_domain = True
 
     def _attach(self) -> None:
-        self.endpoint = attach(self.socket, self.link.endpoint, bind=self.link.bind is not None)
+        try:
+            self.endpoint = attach(self.socket, self.link.endpoint, bind=self.link.bind is not None)
+        except InputError:
+            self.close()
+            raise
         asyncio.get_running_loop().add_reader(self.socket.fileno(), self._wake)
+
+    def mend(self, now: float) -> None:
+        """Connect again where ZeroMQ has given up."""
+        if self.link.connect and self.connections.given_up(now):
+            self._redial(now)
+
+    def _redial(self, now: float) -> None:
+        if not self.connections.greeted and self._logged.admit(now) is not None:
+            log.warning("no handshake with %s: check its socket type and its keys", self.endpoint)
+        self.connections.redial(self.endpoint)
+        self._wake()
 
     def _wake(self) -> None:
         """ZeroMQ's descriptor only says that something changed. Asking what also resets it."""
@@ -66,6 +85,7 @@ class _Port:
         """Close, leaving ZeroMQ `linger` seconds to deliver what is queued."""
         if not self.socket.closed:
             asyncio.get_running_loop().remove_reader(self.socket.fileno())
+            self.connections.close()
             self.socket.close(round(linger * 1000))
 
 
@@ -130,20 +150,13 @@ class Inlet(_Port):
         super().__init__(context, input.socket, input, setup, int(zmq.POLLIN))
         self._limits, self._table, self._outlet = setup.config.limits, table, outlet
         self._source = Source(decoder(input.format, self._limits), input.stream.encode())
-        self.messages = self.disconnects = 0
+        self.messages = 0
         self.busy = 0.0
         self.socket.rcvhwm, self.socket.maxmsgsize = self._limits.input_queue, self._limits.frame_bytes
         if input.socket == "sub":
             for prefix in input.subscribe or [""]:
                 self.socket.subscribe(prefix)
-        watched = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-        self._monitor = self.socket.get_monitor_socket(watched)
-        self._monitor.linger = 0
-        self._greeted = False
-        self._dropped: float | None = None
         self._attach()
-        asyncio.get_running_loop().add_reader(self._monitor.fileno(), self._note_connections)
-        self._note_connections()
 
     async def run(self) -> None:
         """Feed the table. Cancelling loses nothing: there is no await between reading and answering."""
@@ -177,40 +190,16 @@ class Inlet(_Port):
         problem = f"a message must be [stream, payload] or [payload], got {frames} frames"
         self._table.refuse(Refusal("malformed", problem), key, now)
 
-    def _note_connections(self) -> None:
-        while int(self._monitor.get(zmq.EVENTS)) & zmq.POLLIN:
-            event = recv_monitor_message(self._monitor)["event"]
-            if event == zmq.EVENT_DISCONNECTED:
-                self.disconnects += 1
-                self._dropped = monotonic()
-            else:
-                self._greeted, self._dropped = event == zmq.EVENT_HANDSHAKE_SUCCEEDED, None
-
     def mend(self, now: float) -> None:
-        """Connect again where ZeroMQ has given up: after an oversized frame or a failed handshake.
-
-        It waits for the queue to empty, because disconnecting discards it.
-        """
-        if self.link.bind or self._dropped is None or now - self._dropped < RETRY_WAIT or self.waiting():
+        """Connect again where ZeroMQ has given up, once the messages from before have been read."""
+        if self.link.bind or not self.connections.given_up(now) or self.waiting():
             return
-        if self._greeted:
-            refusal = self._limits.refusal("frame_bytes", f"{self.endpoint} was cut off for a frame of a size")
-        else:
-            refusal = Refusal("malformed", f"no handshake with {self.endpoint}: check its socket type and its keys")
-        self._table.refuse(refusal, b"", now)
-        self._greeted, self._dropped = False, None
-        self.socket.disconnect(self.endpoint)
-        self.socket.connect(self.endpoint)
-        self._wake()
+        if self.connections.greeted:
+            refusal = self._limits.refusal("frame_bytes", f"{self.endpoint} was cut off for the size of a frame")
+            self._table.refuse(refusal, b"", now)
+        self._redial(now)
 
     def waiting(self) -> bool:
         """Return whether a message waits to be read."""
         self._wake()
         return self._possible()
-
-    def close(self, linger: float = 0.0) -> None:
-        if not self._monitor.closed:
-            asyncio.get_running_loop().remove_reader(self._monitor.fileno())
-            self.socket.disable_monitor()
-            self._monitor.close()
-        super().close(linger)

@@ -143,7 +143,10 @@ class Table:
     def report(self, stream: Stream) -> None:
         """Publish a stream's gain message."""
         self.unreported.pop(stream.key, None)
-        self._emit(topic("gain", stream.name), self._encode(stream.report()))
+        try:
+            self._emit(topic("gain", stream.name), self._encode(stream.report()))
+        except Exception as error:  # one stream's figures must not end the service
+            self.refuse(error, stream.key, stream.seen)
 
     def evict(self, before: float) -> None:
         """Drop from memory the streams that are saved, and have had no sample since `before`."""

@@ -15,8 +15,8 @@ class Throttle:
 
     def admit(self, now: float) -> int | None:
         """Return None to hold this one back, or else how many were held back since the last that passed."""
-        self._tokens = min(self._burst, self._tokens + (now - self._then) * self._rate)
-        self._then = now
+        self._tokens = min(self._burst, self._tokens + max(now - self._then, 0) * self._rate)
+        self._then = max(now, self._then)
         if self._tokens < 1:
             self._held += 1
             return None

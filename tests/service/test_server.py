@@ -205,3 +205,18 @@ def test_a_dead_services_ipc_path_is_taken_over(serve, tmp_path):
     service = serve(input=f'bind = "ipc://{tmp_path}/i"')
     os.kill(service.process.pid, signal.SIGINT)
     assert service.wait() == 0
+
+
+def test_an_output_that_connects_tries_again_after_a_failed_handshake(serve, context):
+    stranger = context.socket(zmq.PULL)
+    stranger.curve_publickey, stranger.curve_secretkey = zmq.curve_keypair()
+    stranger.curve_server = True
+    endpoint = f"tcp://127.0.0.1:{stranger.bind_to_random_port('tcp://127.0.0.1')}"
+    service = serve(output=f'socket = "push"\nconnect = "{endpoint}"')
+    until(lambda: "no handshake" in service.err)
+    stranger.close()
+    time.sleep(0.1)  # ZeroMQ frees the port in its own time
+    reader, sender = context.socket(zmq.PULL), service.sender()
+    reader.bind(endpoint)
+    until(lambda: sender.send(ONE) or reader.poll(100))
+    assert receive(reader, 1)[0]["stream"] == "default"
