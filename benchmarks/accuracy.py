@@ -13,7 +13,7 @@ from benchmarks.cases import GROUPS, LIMIT_BAR
 from streamkf import AdaptiveFilter
 
 SEEDS = 9  # what the bars are set for
-SGD_RATES = 0.0001, 0.001, 0.01, 0.1
+SGD_RATES = np.geomspace(1e-6, 1, 13).tolist()
 CLEAR_LEAD = 1.02  # a smaller ratio between two figures is a tie
 
 # The peers in Python take up to a millisecond a sample, so they get these cases only.
@@ -115,7 +115,7 @@ def against_the_peers(compared=COMPARED, seeds=1):
     print()
     for name, peer in PEERS.items():
         print(f"- {names[name]}: {peer.__doc__}")
-    print(f"\nPlain SGD has the best of the rates {', '.join(map(str, SGD_RATES))} for each case, chosen afterwards.")
+    print(f"\nPlain SGD has the best of {len(SGD_RATES)} rates up to {SGD_RATES[-1]:g} for each case, chosen afterwards.")
     print("Versions: " + ", ".join(f"{name} {version(name)}" for name in ("kalbee", "filterpy", "statsmodels")) + ".")
 
 
