@@ -115,7 +115,9 @@ def against_the_peers(compared=COMPARED, seeds=1):
     print()
     for name, peer in PEERS.items():
         print(f"- {names[name]}: {peer.__doc__}")
-    print(f"\nPlain SGD has the best of {len(SGD_RATES)} rates up to {SGD_RATES[-1]:g} for each case, chosen afterwards.")
+    print(
+        f"\nPlain SGD has the best of {len(SGD_RATES)} rates up to {SGD_RATES[-1]:g} for each case, chosen afterwards."
+    )
     print("Versions: " + ", ".join(f"{name} {version(name)}" for name in ("kalbee", "filterpy", "statsmodels")) + ".")
 
 
