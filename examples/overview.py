@@ -37,7 +37,7 @@ def draw(runs):
     top.plot(measured[0], ".", color=SENSOR, markersize=3.5, markeredgewidth=0, label="sensor")
     top.plot(ours[0], color=OURS, linewidth=2.2, label="streamkf")
     top.plot(truth[0], color=TRUTH, linewidth=0.8, label="truth")
-    top.set(title="Q and R are learned on the way", ylabel="position", xlim=(0, SAMPLES))
+    top.set(title="The gain is learned on the way", ylabel="position", xlim=(0, SAMPLES))
     top.margins(y=0.12)
     top.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=3, frameon=False, markerscale=2, borderpad=0)
     top.annotate(" the sensor gets 4 times noisier", (CHANGE, 0.98), xycoords=("data", "axes fraction"), va="top")

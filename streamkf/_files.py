@@ -9,6 +9,8 @@ from typing import BinaryIO
 
 from streamkf.errors import InputError
 
+_OPEN_ALREADY = ("/dev/stdout", "/dev/stderr", "/dev/fd/")  # the shell chose their file, and perhaps to append
+
 
 @contextmanager
 def writing(path: str | Path) -> Iterator[None]:
@@ -35,8 +37,8 @@ class Replacement:
         self._target = Path(os.path.realpath(path))  # a link keeps pointing at the file
         with writing(path):
             old = os.stat(path) if os.path.exists(path) else None
-            if old and not stat.S_ISREG(old.st_mode):
-                self.file = open(path, "wb")  # noqa: SIM115
+            if old and (not stat.S_ISREG(old.st_mode) or os.path.abspath(path).startswith(_OPEN_ALREADY)):
+                self.file = open(path, "ab")  # noqa: SIM115
                 return
             if old and not os.access(path, os.W_OK):
                 raise InputError(f"cannot write {path}: it is read-only")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from streamkf._arrays import Array
 from streamkf.offline.saved import UNNAMED
 from streamkf.reader import Block, LogReader
+from streamkf.reader.log import PAUSE
 
 ENOUGH_STAMPS = 1000  # of one stream: they fix its period to a thousandth of its jitter
 MOST_ROWS = 50_000  # held at once, however rare a stream is
@@ -42,9 +43,9 @@ class Lookahead:
             self._held.popleft()
 
     def intervals(self, streams: Collection[str], needed: bool) -> dict[str, Array]:
-        """Return the intervals between the streams' next stamps. Unless they are `needed`, wait for no slow pipe."""
+        """Return the intervals between the streams' next stamps. Unless they are `needed`, hardly wait for a pipe."""
         stamps: dict[str, list[float]] = {name: [] for name in streams}
-        deadline, rows, index = time.monotonic() + PATIENCE * needed, 0, 0
+        deadline, rows, index = time.monotonic() + (PATIENCE if needed else PAUSE), 0, 0
         while index < len(self._held) or self._read():
             block, index = self._held[index], index + 1
             assert block.t is not None

@@ -68,6 +68,14 @@ def test_a_good_run_replaces_the_output_behind_a_link_and_keeps_its_mode():
     assert Path("real.csv").stat().st_mode & 0o777 == 0o600
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/fd"), reason="needs /dev/fd")
+def test_a_file_that_the_shell_opened_is_added_to():
+    with open("all.csv", "a") as file:
+        print("old", file=file, flush=True)
+        streamkf(f"filter track.csv --model random-walk -o /dev/fd/{file.fileno()}")
+    assert Path("all.csv").read_text().startswith("old\nx,y,status\n")
+
+
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_is_named():
     result = streamkf("filter track.csv --model random-walk -o /dev/full")
