@@ -54,7 +54,7 @@ def _blocks(lines: Lines, payloads: "_Payloads", stream: str | None, notify: Not
                 if (match := _LINE.fullmatch(line)) and not undecoded(line):
                     rows.append((stream or match[1], payloads.read(match[2])))
                 elif line.strip():
-                    raise InputError("it is not a topic and a payload in UTF-8")
+                    raise InputError("it is not a topic and a payload in UTF-8. For a code page, give --encoding")
             except (InputError, CellError) as error:
                 skipped += 1
                 if notes.admit(time.monotonic()) is not None:

@@ -1,6 +1,5 @@
 """Put rows on the wire for `send`."""
 
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -81,7 +80,7 @@ class Sender:
 
     def _put(self, name: str, samples: list[Sample]) -> None:
         payload = self._encode(samples if self._batch > 1 else samples[0])
-        frames = [os.fsencode(name).decode(errors="replace").encode(), payload] if name else [payload]
+        frames = [name.encode(errors="surrogateescape"), payload] if name else [payload]
         try:
             self._socket.send_multipart(frames, zmq.DONTWAIT)
         except zmq.Again:
