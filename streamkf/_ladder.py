@@ -10,7 +10,11 @@ from streamkf._structure import reach
 from streamkf.kernels.record import LANES
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
-BANDWIDTHS = 6.0 / 2.0 ** np.arange(LANES - 1, -1, -1)
+# The last rung stands for a sensor whose own noise does not show.
+BANDWIDTHS = np.append(3.0 / 2.0 ** np.arange(LANES - 2, -1, -1), 12.0)
+# Samples needed to tell a rung from its neighbours: 60 memories, and more again for the fastest, which differ little.
+TRIAL_LENGTHS = np.clip(np.maximum(60 / BANDWIDTHS, 200 * BANDWIDTHS**2), 200, np.where(BANDWIDTHS > 1, 4e3, 5e4))
+QUIETER = {2: (1e-2, 1e-4), 3: (1e-3,)}  # for this many sources of noise, the shares at which each is also tried
 LASTING = 1 - 1e-6  # a mode this close to the unit circle does not decay
 SEARCH_STEPS, SEARCH_TOLERANCE = 20, 0.03  # in log bandwidth
 LONGEST_JUMP = 8.0  # in log q
@@ -55,6 +59,10 @@ def _shapes(A: Array, H: Array) -> list[Array]:
         seen = np.column_stack([_visibility(A, H, bandwidth) for bandwidth in BANDWIDTHS])
         level = seen[~lasting].max(axis=0, initial=0.0)
         shapes.append(np.where(lasting[:, None], np.where(level > 0, level, 1.0) / np.maximum(seen, 1e-300), 1.0))
+    sources = {tuple(loop) for loop in loops[lasting & ~integrates]} | {tuple(~lasting)} - {(False,) * n}
+    base = shapes[-1] * ~integrates[:, None]
+    for source in sorted(sources):
+        shapes += [base * np.where(source, share, 1.0)[:, None] for share in QUIETER.get(len(sources), ())]
     return shapes
 
 

@@ -26,7 +26,7 @@ def estimate_noise(f: Memory, model: Model, G: Array | None) -> Noise:
 
     # Work in units in which every state's error is of size 1, and the innovations are white.
     K, C, n, m = f.gain.Kt.T, f.spread.C, model.n, model.m
-    units = np.sqrt(f.learner.prior + np.einsum("ij,jk,ik->i", K, f.spread.S, K))[:, None]
+    units = np.sqrt(f.learner.variance + np.einsum("ij,jk,ik->i", K, f.spread.S, K))[:, None]
     A, H, L = model.A * units.T / units, f.spread.WH * units.T, f.gain.Lt.T @ C / units
     inputs = np.eye(n) if G is None else G / units
     closed, k = A - L @ H, inputs.shape[1]

@@ -12,7 +12,7 @@ from streamkf._arrays import Array
 from streamkf._structure import blocks
 from streamkf.errors import InputError
 from streamkf.kernels.control import CONFIGURE, PROPOSE, RICCATI, TRUST, control
-from streamkf.kernels.gate import NARROWEST
+from streamkf.kernels.descent import PRIOR
 from streamkf.kernels.memory import FIXED_SIZES, Memory
 from streamkf.kernels.record import LANES, Layout
 from streamkf.kernels.spread import WARM_UP
@@ -41,11 +41,12 @@ def blank(model: Model, window: int) -> Memory:
     system = f.system
     if model.B is not None:
         system.Bt[:] = model.B.T
-    system.dt, system.reach[:], system.bandwidth[:] = model.dt, reach, _ladder.BANDWIDTHS
+    system.dt, system.reach[:], system.trial_length[:] = model.dt, reach, _ladder.TRIAL_LENGTHS
     for b, ((states, channels), (q, variances)) in enumerate(zip(parts, ladders, strict=True)):
         system.state_block[states] = system.channel_block[channels] = b
         system.members[b, : len(states)], system.size[b], system.shapes[b] = states, len(states), len(q)
         system.q[: len(q), states], system.vague[states] = q, VAGUE * variances
+        system.redundant[b] = len(channels) > 1 and np.linalg.matrix_rank(unit_H[channels]) < len(channels)
         for j in channels:
             system.rest[j, states] = _rest(A[np.ix_(states, states)], H[j, states], variances)
 
@@ -53,10 +54,11 @@ def blank(model: Model, window: int) -> Memory:
     S = H @ P @ H.T + np.eye(model.m)
     system.untuned[:] = (A @ K).T
     f.spread.C[:], f.spread.scale[:], f.spread.evidence[:] = np.linalg.cholesky(S), 1.0, 1.0
-    f.spread.quantum[:], f.gate.width[:], f.settings.radius, f.gain.decay = math.inf, NARROWEST, 1.0, 1.0
+    f.spread.quantum[:], f.settings.radius, f.gain.decay = math.inf, 1.0, 1.0
     control(f.buffer, CONFIGURE, 0.0)
     f.spread.last[:], f.spread.evidence[:], f.spread.warming[:] = math.nan, 0.0, WARM_UP
-    f.learner.prior[:], f.learner.activity[:], f.bars.variance[:] = np.diag(P), 1.0, math.nan
+    f.learner.variance[:], f.learner.prior[:] = np.diag(P), np.diag(P) / PRIOR
+    f.learner.activity[:], f.bars.variance[:] = 1.0, math.nan
     f.track.D[:] = np.diag(system.vague * f.spread.scale[system.state_block])
     f.track.lost[:], f.trial.seeding[:] = True, True
     return f

@@ -4,8 +4,9 @@ import math
 
 from streamkf.kernels.descent import block_inner, forget, new_samples
 from streamkf.kernels.events import NOISE_CHANGE, report
+from streamkf.kernels.guard import admit, reject
 from streamkf.kernels.jit import inlined, kernel
-from streamkf.kernels.linalg import multiply
+from streamkf.kernels.linalg import assign, cholesky, multiply
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.simd import packs
 from streamkf.kernels.spread import floor, refresh
@@ -13,10 +14,11 @@ from streamkf.kernels.spread import floor, refresh
 HALF_LOG_2 = math.log(2) / 2
 ALARM = 15.0  # log-likelihood ratio: Gaussian noise raises a false alarm about once in ten million samples
 FRESH_EVIDENCE = 12.0  # samples that a variance is worth when it comes from an alarm
-KEPT_SAMPLES, KEPT_TIME = 30.0, 10.0  # what the old gain is still worth after a change: samples, and 1 / activity
+KEPT_SAMPLES, KEPT_TIME = 30.0, 4.0  # what the old gain is still worth after a change: samples, and 1 / activity
 SETTLING = 300.0  # samples after a change in which further alarms belong to the same change
-SLOWER = 0.4  # the fall in the gain that its CUSUM looks for
+MISFIT = 0.3  # the relative error of the gain that its CUSUMs look for
 SUSPICION = 2.5  # log-likelihood ratio; low, since all that it costs is a trial
+CONVICTION = 9.0  # the same, for letting go of the gain although no rung has beaten it
 FIGURE_MEMORY = 2000.0  # samples behind the running NIS and whiteness
 
 
@@ -27,6 +29,8 @@ def watch_variance(f: Memory, j: int, square: float) -> bool:
     louder, quieter = watch.louder[j] + square / 4 - HALF_LOG_2, watch.quieter[j] - square / 2 + HALF_LOG_2
     watch.louder[j], watch.louder_length[j] = max(louder, 0.0), (watch.louder_length[j] + 1) * (louder > 0)
     watch.quieter[j], watch.quieter_length[j] = max(quieter, 0.0), (watch.quieter_length[j] + 1) * (quieter > 0)
+    if quieter > ALARM and f.spread.S[j, j] < 2 * floor(f, j) ** 2:
+        watch.quieter[j] = watch.quieter_length[j] = quieter = 0.0  # the sensor cannot show anything quieter
     return max(louder, quieter) > ALARM
 
 
@@ -42,13 +46,15 @@ def answer_alarms(f: Memory) -> None:
         else:
             continue
         reset_channel(f, j)
-        if f.settings.learns_cov and (ratio > 1 or f.spread.S[j, j] > 2 * floor(f, j) ** 2):
+        if f.settings.learns_cov:
             for k in range(j, len(C)):
-                C[k, j] *= math.sqrt(ratio) if k == j else 0.0 if ratio > 1 else 1.0
+                C[k, j] *= math.sqrt(ratio)
             f.spread.evidence[j] = FRESH_EVIDENCE
             announce(f, f.system.channel_block[j], j, ratio)
             reconsider(f, f.system.channel_block[j])
-    refresh(f)
+            refresh(f)
+            if ratio > 1:
+                isolate(f, f.system.channel_block[j])
 
 
 @kernel
@@ -73,20 +79,49 @@ def announce(f: Memory, b: int, channel: int, ratio: float) -> None:
 
 @kernel
 def reconsider(f: Memory, b: int) -> None:
-    """Keep a block's gain, but let go of most of the evidence for it, and call for a new trial."""
+    """Let go of a block's gain, and call for a new trial."""
+    let_go(f, b)
+    f.trial.running[b], f.trial.wanted[b] = False, True
+
+
+@kernel
+def isolate(f: Memory, b: int) -> None:
+    """Cut a block's links to the others, in the gain and in S. They hold only for the sizes that the noises had."""
+    system, work, learner = f.system, f.work, f.learner
+    if len(system.size) == 1 or not f.settings.learns_gain:
+        return
+    assign(work.mm1, 1.0, f.spread.S)
+    for j in range(len(work.y)):
+        for k in range(len(work.y)):
+            work.mm1[j, k] *= (system.channel_block[j] == b) == (system.channel_block[k] == b)
+        for i in range(len(system.A)):
+            kept = (system.channel_block[j] == b) == (system.state_block[i] == b)
+            work.Lt[j, i], work.Kt[j, i] = kept * f.gain.Lt[j, i], kept * f.gain.Kt[j, i]
+            learner.drift[j, i] *= kept
+            learner.anchor[j, i] *= kept
+    learner.linked[b] = 0.0
+    cholesky(f.spread.C, work.mm1)
+    refresh(f)
+    if not admit(f, 0.0):
+        reject(f)
+
+
+@kernel
+def let_go(f: Memory, b: int) -> None:
+    """Keep a block's gain, but drop most of the evidence for it."""
     kept = KEPT_SAMPLES + KEPT_TIME / f.learner.activity[b]
     if f.learner.evidence[b] > kept:
         forget(f, b, kept / f.learner.evidence[b])
         f.trial.seeding[b] = False
-    f.trial.running[b], f.trial.wanted[b] = False, True
-    f.watch.too_fast[b] = f.watch.calm[b] = 0.0
+    f.watch.misfit[b, 0] = f.watch.misfit[b, 1] = f.watch.calm[b] = 0.0
 
 
 @kernel
 def watch_gain(f: Memory) -> None:
-    """Call for a trial where the window's score keeps asking for less gain.
+    """Let go of a gain that the window's score keeps asking to change in size.
 
     A gain that is far too high barely raises the innovations' variance, and gradient steps lower it only slowly.
+    So on that side, a mere suspicion calls for a trial.
     """
     system, work, scaled = f.system, f.work, f.work.mn1
     multiply(scaled, f.spread.S, f.gain.Lt)
@@ -96,10 +131,14 @@ def watch_gain(f: Memory) -> None:
             for j in range(len(scaled)):
                 slope += scaled[j, system.members[b, k]] * work.score[j, system.members[b, k]]
         curvature = block_inner(f, b, f.gain.Lt, work.information, scaled)
-        f.watch.too_fast[b] = max(0.0, f.watch.too_fast[b] - SLOWER * slope - SLOWER**2 * curvature / 2)
-        if f.watch.too_fast[b] > SUSPICION:
-            f.watch.too_fast[b] = 0.0
-            f.trial.wanted[b] |= not f.trial.running[b]
+        for side in range(2):
+            before, change = f.watch.misfit[b, side], (2 * side - 1) * MISFIT
+            after = f.watch.misfit[b, side] = max(0.0, before + change * slope - change**2 * curvature / 2)
+            if side == 0 and after > SUSPICION >= before:
+                f.trial.wanted[b] |= not f.trial.running[b]
+            if after > CONVICTION:
+                announce(f, b, -1, math.nan)
+                let_go(f, b)
 
 
 @kernel

@@ -2,9 +2,10 @@
 
 The step is taken on K, with L = A K, so that A is never inverted:
 
-    K += (Aᵀ I A + Λ)⁻¹ Aᵀ g        I: the information so far        Λ = PRIOR / diag(P)
+    K += (Aᵀ I A + Λ)⁻¹ Aᵀ g        I: the information so far        Λ = 1 / diag(the prior's variance of K S Kᵀ)
 
-Λ holds K near its seed along directions that the outputs barely see, where a free step would fit noise.
+Λ holds K near its seed along directions that the outputs barely see, where a free step would fit noise. The prior
+has heavy tails: once the data have pulled K away, it lets go.
 """
 
 import math
@@ -12,16 +13,20 @@ import math
 from streamkf._arrays import Array
 from streamkf.kernels.guard import admit, reject
 from streamkf.kernels.jit import kernel
-from streamkf.kernels.linalg import add, assign, cholesky, invert_triangle, multiply
+from streamkf.kernels.linalg import add, assign, cholesky, invert_triangle, lyapunov, multiply, transform
 from streamkf.kernels.memory import Memory
 
 PRIOR = 30.0  # samples that the seed is worth along a well-observed direction
+LETTING_GO = 0.2  # of K's squared distance from the seed, added to the prior's variance
+LINK_DOUBT = 100.0  # information about a block's own gain that it takes to half believe in links to other blocks
+CAUTION = 6.0  # each mode steps as if it had been watched for this many of its memories more
 FADE = 0.3  # the share of each new sample's weight taken from old ones, which were gathered at a worse gain
-TRUST = 0.1  # the largest step, as a share of the gain's own squared size in the Y, S metric
+TRUST = 0.05  # the largest step, as a share of the gain's own squared size in the Y, S metric
 SHORTENINGS = 4  # tries, each at a third of the last one's length
 SLOWDOWN = 0.25  # one step may leave no less than this share of the closed loop's rate of decay
 DRIFT_MEMORY = 0.25  # of the evidence
-DRIFT_LIMIT = 1.0, 4.0  # chance allows a squared drift of this much for each of a block's gains, plus this
+DRIFT_LIMIT = 4.0  # the squared drift allowed for each of a block's gains; chance gives about 0.5
+DRIFT_SLACK = 4.0  # further gains' worth, since chance strays furthest when there are few
 
 
 @kernel
@@ -69,6 +74,7 @@ def descend(f: Memory) -> None:
         if count:
             forget(f, b, f.settings.forgetting**count / (1 + FADE * count / (learner.evidence[b] + count)))
             learner.evidence[b] += count
+            learner.linked[b] += count
     add(learner.information, learner.information, 1.0, work.information)
     _solve(f)
     _limit(f)
@@ -87,24 +93,66 @@ def _solve(f: Memory) -> None:
     """Put the damped Gauss-Newton step of Kt into `work.step`."""
     learner, system, work, Kt = f.learner, f.system, f.work, f.gain.Kt
     curvature, slope, W = work.nn1, work.mn1, work.nn3
-    multiply(work.nn2, learner.information, system.A)
+    assign(work.nn1, CAUTION, f.gain.Y)
+    assign(work.nn2, 1.0, f.gain.closed)
+    lyapunov(work.nn1, work.nn2, 1.0, work.nn3)  # Y again, times each mode's own memory
+    add(work.nn1, work.nn1, 1.0, learner.information)
+    multiply(work.nn2, work.nn1, system.A)
     multiply(curvature, system.At, work.nn2)
     multiply(slope, work.score, system.A)
-    multiply(work.mn2, f.spread.S, Kt)
+    add(work.step, learner.anchor, -1.0, Kt)
+    multiply(work.mn2, f.spread.S, work.step)
     for i in range(len(curvature)):
         variance = learner.prior[i]
         for j in range(len(Kt)):
-            variance += Kt[j, i] * work.mn2[j, i]  # P is at least K S Kᵀ, whatever the seed said
-        curvature[i, i] += PRIOR / variance
-        pull = learner.forgotten[system.state_block[i]] * PRIOR / variance  # the prior takes back what is forgotten
+            variance += LETTING_GO * work.step[j, i] * work.mn2[j, i]
+        curvature[i, i] += 1 / variance
+        pull = learner.forgotten[system.state_block[i]] / variance  # the prior takes back what is forgotten
         for j in range(len(Kt)):
-            slope[j, i] += pull * (learner.anchor[j, i] - Kt[j, i])
-    for b in range(len(learner.forgotten)):
-        learner.forgotten[b] = 0.0
+            slope[j, i] += pull * work.step[j, i]
     cholesky(work.nn2, curvature)
     invert_triangle(W, work.nn2)
     multiply(work.nn2, W.T, W)
     multiply(work.step, slope, work.nn2)
+
+    _doubt_links(f)
+    _keep_physical(f, work.nn2)
+    for b in range(len(learner.forgotten)):
+        learner.forgotten[b] = 0.0
+
+
+@kernel
+def _doubt_links(f: Memory) -> None:
+    """Shrink the gains from one block's channels to another's states: they are many, and most sensors need none."""
+    system, learner, S, step = f.system, f.learner, f.spread.S, f.work.step
+    for b in range(len(system.size)):
+        for j in range(len(S)):
+            apart = 1.0  # how little channel j has in common with the block's own
+            for k in range(len(S)):
+                if system.channel_block[k] == b:
+                    apart = min(apart, 1 - S[j, k] / S[j, j] * S[j, k] / S[k, k])
+            if system.channel_block[j] != b:
+                against = LINK_DOUBT * apart * apart + 1e-9
+                samples = min(learner.linked[b], learner.linked[system.channel_block[j]])
+                doubt = against / (against + samples * min(learner.activity[b], 1.0))
+                for k in range(system.size[b]):
+                    i = system.members[b, k]
+                    step[j, i] -= doubt * (step[j, i] + learner.forgotten[b] * f.gain.Kt[j, i])
+
+
+@kernel
+def _keep_physical(f: Memory, covariance: Array) -> None:
+    """Hold each diagonal entry of H K at 1 or below. Beyond, R is negative and estimates overshoot their readings."""
+    H, step, along = f.system.H, f.work.step, f.work.n1
+    for j in range(len(H)):
+        transform(along, H[j], covariance)
+        excess, length = -1.0, 0.0
+        for i in range(len(along)):
+            excess += H[j, i] * (f.gain.Kt[j, i] + step[j, i])
+            length += H[j, i] * along[i]
+        if excess > 0 and not f.system.redundant[f.system.channel_block[j]]:
+            for i in range(len(along)):
+                step[j, i] -= along[i] * excess / length
 
 
 @kernel
@@ -138,7 +186,7 @@ def _watch_drift(f: Memory) -> None:
                 learner.drift[j, i] = keep * learner.drift[j, i] + work.mn1[j, i]
     multiply(work.mn2, f.spread.S, learner.drift)
     for b in range(len(learner.evidence)):
-        chance = DRIFT_MEMORY * (DRIFT_LIMIT[0] * system.size[b] * len(work.step) + DRIFT_LIMIT[1]) * 4
+        chance = DRIFT_MEMORY * DRIFT_LIMIT * (system.size[b] * len(work.step) + DRIFT_SLACK)
         moved = block_inner(f, b, learner.drift, learner.information, work.mn2)
         if moved > chance:
             forget(f, b, max(chance / moved, 0.5))

@@ -13,7 +13,7 @@ from streamkf._arrays import Array
 from streamkf.kernels.record import Record, compile_record, lanes, padded, part, real, whole
 
 Wholes = NDArray[Any]
-FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16}
+FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16, "sides": 2}
 
 
 class System(Record):
@@ -32,10 +32,11 @@ class System(Record):
     state_block: Wholes = whole("n")
     channel_block: Wholes = whole("m")
     members: Wholes = whole("b", "widest")  # each block's states
+    redundant: Wholes = whole("b")  # some channel of the block only repeats what its others measure
     size: Wholes = whole("b")  # how many those are
     shapes: Wholes = whole("b")  # how many shapes each block's ladder has
     q: Array = lanes("s", "n")  # the ladder: each rung's diagonal of Q
-    bandwidth: Array = real("rungs")  # about the inverse of each rung's memory, in samples
+    trial_length: Array = real("rungs")  # samples after which gradient steps do better than this rung's neighbours
 
 
 class Settings(Record):
@@ -131,12 +132,15 @@ class Spread(Record):
 
 
 class Gate(Record):
-    """Outlier rejection, in standard deviations of each channel."""
+    """Outlier rejection, channel by channel."""
 
-    width: Array = real("m")
-    limit: Array = real("m")  # the width, with room for the doubt about S
+    unusual: Array = real("m")  # the |z| beyond which an error is a suspect
+    limit: Array = real("m")  # the |z| beyond which it is rejected
+    trust: Array = real("m")  # suspects that proved real, less those that did not, with a fading memory
+    largest: Array = real("m")  # the largest error that proved real
     run: Wholes = whole("m")  # rejections in a row
-    suspect: Array = real("m")  # the innovation that began the run
+    suspect: Array = real("m")  # the error that awaits a verdict, or 0
+    taken: Array = real("m")  # how far that error has moved the channel's prediction
 
 
 class Learner(Record):
@@ -144,8 +148,10 @@ class Learner(Record):
 
     information: Array = padded("n", "n")  # about L: this ⊗ S
     evidence: Array = real("b")  # the same, as a number of samples
+    linked: Array = real("b")  # samples since the block's links to other blocks were last cut
     anchor: Array = padded("m", "n")  # the prior's Kt: the last seed
-    prior: Array = real("n")  # the seed's error variances
+    variance: Array = real("n")  # the seed's error variances
+    prior: Array = real("n")  # the prior's variance of each row of K C
     forgotten: Array = real("b")  # the share of the evidence dropped since the last step
     drift: Array = padded("m", "n")  # recent steps of Lt, summed
     activity: Array = real("b")  # information in one sample about the gain's size; about half its bandwidth
@@ -160,7 +166,7 @@ class Watch(Record):
     louder_length: Array = real("m")
     quieter: Array = real("m")  # CUSUM for a halved variance
     quieter_length: Array = real("m")
-    too_fast: Array = real("b")  # CUSUM for a gain that is too high
+    misfit: Array = real("b", "sides")  # CUSUMs for a gain that is too high, and one that is too low
     calm: Array = real("b")  # samples since the block's last change
     unrest: Array = real("b")  # recent changes, counted with a fading memory
     count: Array = real("m")  # fading sums of 1, z² and z(t) z(t - lag)
@@ -175,9 +181,11 @@ class Trial(Record):
     running: Wholes = whole("b")
     seeding: Wholes = whole("b")  # the live gain is itself only a seed, with no claim to stay
     adopted: Wholes = whole("b")  # the rung last taken in this trial, or -1
-    age: Wholes = whole("b")  # samples seen
+    age: Wholes = whole("b")  # samples seen on the slowest channel
     round_end: Wholes = whole("b")
     r: Array = real("m")  # the rungs' diagonal of R; 0 for a channel that takes no part
+    rows: Wholes = whole("b")  # samples seen on any channel
+    seen: Wholes = whole("m")  # samples seen on each
     count: Array = real("m")  # this round's samples
     live_squares: Array = real("m")
     live_log: Array = real("b")

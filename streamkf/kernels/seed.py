@@ -3,7 +3,7 @@
 import math
 
 from streamkf.kernels.changes import FRESH_EVIDENCE, announce, reset_channel
-from streamkf.kernels.descent import forget
+from streamkf.kernels.descent import PRIOR, forget
 from streamkf.kernels.guard import admit, reject
 from streamkf.kernels.jit import kernel
 from streamkf.kernels.linalg import assign, cholesky
@@ -12,6 +12,7 @@ from streamkf.kernels.riccati import solve_riccati
 from streamkf.kernels.simd import place
 from streamkf.kernels.spread import floor, refresh
 
+FIRMEST = 1e-9  # the least share of a state's error variance that a sample is taken to leave
 WORTH = 0.7  # of the trial's samples: a rung is only the best of a coarse grid
 
 
@@ -34,7 +35,7 @@ def seed(f: Memory, s: int, b: int, rung: int) -> bool:
     _take_state(f, s, b, rung, scale)
     admit(f, 0.0)  # the same gain again, for its Y under the new S
     f.counters.updates -= 1
-    trust_gain(f, b, WORTH * f.trial.age[b])
+    trust_gain(f, b, WORTH * f.trial.rows[b])
     return True
 
 
@@ -49,7 +50,8 @@ def trust_gain(f: Memory, b: int, samples: float) -> None:
             learner.information[i, system.members[b, column]] = samples * f.gain.Y[i, system.members[b, column]]
         for j in range(len(learner.anchor)):
             learner.anchor[j, i], learner.drift[j, i] = f.gain.Kt[j, i], 0.0
-    learner.evidence[b], learner.forgotten[b], f.watch.too_fast[b] = samples, 0.0, 0.0
+    learner.evidence[b] = learner.linked[b] = samples
+    learner.forgotten[b] = f.watch.misfit[b, 0] = f.watch.misfit[b, 1] = 0.0
 
 
 @kernel
@@ -72,7 +74,7 @@ def _pose(f: Memory, s: int, b: int, rung: int) -> None:
 def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
     """Take the rung's S, at the scale that each channel showed in the last round. Return the block's scale."""
     system, trial, spread, work = f.system, f.trial, f.spread, f.work
-    deviation, scale = work.m1, math.inf
+    deviation, scale, first = work.m1, math.inf, True
     for j in range(len(deviation)):
         deviation[j] = math.sqrt(spread.S[j, j] / work.S[j, j])
         if system.channel_block[j] == b and trial.count[j]:
@@ -81,25 +83,50 @@ def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
             scale = min(scale, deviation[j] ** 2)
             spread.evidence[j] = max(trial.count[j], FRESH_EVIDENCE / 2)
             reset_channel(f, j)
+        elif system.channel_block[j] == b:
+            f.track.blind[j] = system.size[b]  # the rung has not seen this channel
     assign(work.mm1, 1.0, spread.S)
     for j in range(len(deviation)):
         for k in range(len(deviation)):
             inside = (system.channel_block[j] == b) + (system.channel_block[k] == b)
             if inside:
                 work.mm1[j, k] = (inside == 2) * deviation[j] * work.S[j, k] * deviation[k]
-    cholesky(spread.C, work.mm1)
+    cholesky(work.mm2, work.mm1)
+    for j in range(len(deviation)):
+        if system.channel_block[j] == b and system.redundant[b] and not first:
+            # The rungs are scored channel by channel, so they say nothing of how closely the channels agree.
+            work.mm2[j, j] = max(work.mm2[j, j], min(spread.C[j, j], math.sqrt(work.mm1[j, j])))
+        first &= system.channel_block[j] != b
+    assign(spread.C, 1.0, work.mm2)
     refresh(f)
     return scale
 
 
 @kernel
+def _prior(variance: float, gained: float, q: float, redundant: bool) -> float:
+    """Return how far a state's gain may stray from the seed's, as the variance that straying adds to each update.
+
+    That must stay small against the state's error, before a sample and after it, and against what the state's noise
+    and gain already add in one step. How redundant sensors share a state is a guess, and so is the error after them.
+    """
+    after = math.inf if redundant else max(variance - gained, FIRMEST * variance)
+    return max(min((variance + gained) / PRIOR, 3 * after / PRIOR, gained + q), FIRMEST * variance)
+
+
+@kernel
 def _take_state(f: Memory, s: int, b: int, rung: int, scale: float) -> None:
     """Take the rung's estimate, and as D what its covariance still has above the steady one."""
-    system, track, P = f.system, f.track, f.work.P
+    system, track, work, P = f.system, f.track, f.work, f.work.P
     for row in range(system.size[b]):
         i = system.members[b, row]
         track.x[i] = place(f.rungs.x[s, i], rung)
-        f.learner.prior[i] = scale * P[i, i]
+        gained = 0.0  # K S Kᵀ
+        for j in range(len(work.S)):
+            for k in range(len(work.S)):
+                if system.channel_block[j] == system.channel_block[k] == b:
+                    gained += work.Kt[j, i] * work.S[j, k] * work.Kt[k, i]
+        f.learner.variance[i] = scale * P[i, i]
+        f.learner.prior[i] = scale * _prior(P[i, i], gained, work.q[i], bool(system.redundant[b]))
         for k in range(len(track.x)):
             track.D[i, k] = track.D[k, i] = 0.0
     for row in range(system.size[b]):

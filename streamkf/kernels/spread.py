@@ -3,7 +3,7 @@
 import math
 
 from streamkf.kernels.jit import inlined, kernel
-from streamkf.kernels.linalg import assign, cholesky, invert_triangle, multiply
+from streamkf.kernels.linalg import assign, cholesky, clear, invert_triangle, multiply
 from streamkf.kernels.memory import Memory
 
 WARM_UP = 6  # samples from which a channel's first variance is taken
@@ -13,7 +13,7 @@ ROUNDING = 1e-15  # relative to the reading: smaller errors are the arithmetic's
 INDEPENDENT = 1e-6  # the least share of a channel's deviation that the other channels do not explain
 COARSE = 0.02  # the share of repeated readings from which a sensor counts as quantised
 REPEAT_MEMORY = 1 / 200
-QUANTUM_SHARE = 0.25  # of one step: just under the deviation of rounding, and enough for a step to pass the gate
+QUANTUM_SHARE = 0.1  # of one step: a flat stretch of readings shows only that the noise is well below a step
 
 
 @inlined
@@ -32,34 +32,49 @@ def floor(f: Memory, j: int) -> float:
     """Return the smallest standard deviation that a channel's readings can show."""
     spread = f.spread
     least = SMALLEST + (0.0 if math.isnan(spread.last[j]) else ROUNDING * abs(spread.last[j]))
-    if spread.repeats[j] > COARSE and spread.quantum[j] < math.inf:
-        return max(least, QUANTUM_SHARE * spread.quantum[j])
-    return least
+    return max(least, QUANTUM_SHARE * quantum(f, j))
+
+
+@kernel
+def quantum(f: Memory, j: int) -> float:
+    """Return the step of a quantised channel, or 0."""
+    return f.spread.quantum[j] if f.spread.repeats[j] > COARSE and f.spread.quantum[j] < math.inf else 0.0
+
+
+@kernel
+def warm_up(f: Memory, j: int) -> None:
+    """Forget a channel's variance, and its correlations with the others."""
+    spread, S = f.spread, f.work.mm1
+    assign(S, 1.0, spread.S)
+    for k in range(len(S)):
+        if k != j:
+            S[j, k] = S[k, j] = 0.0
+    cholesky(spread.C, S)
+    refresh(f)
+    spread.warming[j], spread.evidence[j] = WARM_UP, 0.0
 
 
 @kernel
 def learn_spread(f: Memory) -> None:
-    """Average the window's new z zᵀ into S. Each channel has its own count, since channels have their own rates."""
-    spread, window, z, ratio = f.spread, f.window, f.rows.z, f.work.mm1
-    m = len(z)
-    for j in range(m):
+    """Average the window's new z zᵀ into S, as C = C T. Each channel counts for itself, since each has its own rate.
+
+    T's diagonal corrects the variances. Below it stands each channel's regression on those before it.
+    """
+    spread, window, z, T = f.spread, f.window, f.rows.z, f.work.mm1
+    clear(T)
+    for j in range(len(z)):
+        before = spread.evidence[j]
         spread.evidence[j] += window.seen[j]
-    for j in range(m):
         for k in range(j + 1):
             total = 0.0
             for row in range(window.old, window.rows):
                 total += z[j, row] * z[k, row]
-            if k < j:
-                doubt = CORRELATION_DOUBT * m
-                pairs = math.sqrt((spread.evidence[j] + doubt) * (spread.evidence[k] + doubt))
-                ratio[j, k] = ratio[k, j] = 0.0 if window.spoiled else total / pairs
-            elif window.seen[j]:
-                ratio[j, j] = (spread.evidence[j] - window.seen[j] + total) / spread.evidence[j]
-            else:
-                ratio[j, j] = 1.0
-    cholesky(f.work.mm2, ratio)
-    multiply(ratio, spread.C, f.work.mm2)
-    assign(spread.C, 1.0, ratio)
+            if k == j:
+                T[j, j] = math.sqrt((before + total) / spread.evidence[j]) if window.seen[j] else 1.0
+            elif not window.spoiled:
+                T[j, k] = total / (min(spread.evidence[j], spread.evidence[k]) + CORRELATION_DOUBT * len(z))
+    multiply(f.work.mm2, spread.C, T)
+    assign(spread.C, 1.0, f.work.mm2)
     refresh(f)
 
 
@@ -92,7 +107,8 @@ def refresh(f: Memory) -> None:
         spread.scale[b] = scale
     for i in range(len(system.A)):
         row = factor[system.state_block[i]]
-        f.learner.prior[i] = f.learner.prior[i] * row * row
+        f.learner.prior[i] *= row * row
+        f.learner.variance[i] *= row * row
         for k in range(len(system.A)):
             both = row * factor[system.state_block[k]]
             f.track.D[i, k] *= both

@@ -7,15 +7,15 @@ A sample is a row [y, u, t, seq], with NaN for whatever is not given. Its answer
 import math
 
 from streamkf._arrays import Array
-from streamkf.kernels.changes import reconsider, reset_channel
+from streamkf.kernels.changes import isolate, reconsider, reset_channel
 from streamkf.kernels.clock import LATE as TOO_LATE
 from streamkf.kernels.clock import UNKNOWN, periods_since_last
-from streamkf.kernels.gate import PATIENCE, all_pass, judge_suspects, worst_channel
+from streamkf.kernels.gate import all_usual, hold_back, judge_suspects, note_suspects, rule, worst_channel
 from streamkf.kernels.jit import entry, inlined, kernel
 from streamkf.kernels.learn import observe
 from streamkf.kernels.linalg import transform
 from streamkf.kernels.memory import Memory, attach
-from streamkf.kernels.spread import WARM_UP, note_reading, refresh
+from streamkf.kernels.spread import note_reading, warm_up
 from streamkf.kernels.track import (
     COAST,
     LARGEST_STATE,
@@ -81,7 +81,7 @@ def _filter(f: Memory, y: Array, answer: Array) -> None:
     steady = bool(track.steady) and used == m
     if steady:
         transform(work.z, work.e, f.spread.Wt)
-        steady = all_pass(f)
+        steady = all_usual(f)
     if steady:
         steady_update(f)
         for j in range(m):
@@ -121,9 +121,12 @@ def _update_with_care(f: Memory) -> int:
     if starting:
         acquire(f)
     whiten(f)
-    if not all_pass(f):
+    usual = all_usual(f)
+    if not usual:
         _screen(f)
     gap_update(f)
+    if not usual:
+        note_suspects(f)
 
     used = 0
     for b in range(len(track.silent)):
@@ -142,38 +145,35 @@ def _update_with_care(f: Memory) -> int:
 @kernel
 def _screen(f: Memory) -> None:
     """Take out outliers, the worst first. A channel that stays outside its gate starts its block afresh."""
-    gate, work = f.gate, f.work
     judge_suspects(f)
-    for _ in range(len(work.y)):
+    for _ in range(len(f.work.y)):
         j = worst_channel(f)
         if j < 0:
             break
-        if gate.run[j] < PATIENCE:
-            if not gate.run[j]:
-                gate.suspect[j] = work.e[j]
-            gate.run[j] += 1
-            work.present[j] = False
-        else:
+        if not hold_back(f, j):
             _give_in(f, j)
             acquire(f)
         whiten(f)
+    for j in range(len(f.work.y)):
+        b = f.system.channel_block[j]
+        if abs(f.work.z[j]) > f.gate.unusual[j] and f.learner.linked[b]:
+            isolate(f, b)  # or this error, far larger than any that the links were learned on, would shake the others
+            whiten(f)
 
 
 @kernel
 def _give_in(f: Memory, j: int) -> None:
     """The signal has jumped, or its noise has: find the state and the channel's variance again."""
     b = f.system.channel_block[j]
+    rule(f, j, True)
     lose(f, b)
     reset_channel(f, j)
     reconsider(f, b)
     f.gate.run[j] = 0
     if f.settings.learns_cov:
-        f.spread.warming[j], f.spread.evidence[j] = WARM_UP, 0.0
-        for k in range(len(f.work.y)):
-            if k != j:
-                f.spread.C[j, k] = f.spread.C[k, j] = 0.0
-        refresh(f)
-    f.gate.limit[j] = math.inf
+        isolate(f, b)
+        warm_up(f, j)
+    f.gate.limit[j] = f.gate.unusual[j] = math.inf
 
 
 @kernel

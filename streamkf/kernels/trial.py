@@ -15,6 +15,7 @@ from streamkf.kernels.spread import floor
 from streamkf.kernels.track import COAST
 
 FIRST_ROUND = 6  # samples
+SLOWEST_RATE = 50  # a channel this many times slower than its block's fastest is not waited for
 GROWTH = 1.5
 EMPTY_EVERY = 16  # samples whose variances can be multiplied without overflow
 
@@ -23,9 +24,6 @@ NEAR_BEST = 1.0  # of rungs this close to the best, take the fastest: too low a 
 OTHER_SHAPE = 2.0  # the handicap of shapes other than the block's first
 DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
 RESEED = -2.0  # the lead with which it replaces another seed
-
-LENGTH = 60.0  # memories of the best rung; gradient steps do better from there on
-SHORTEST, LONGEST = 200, 50_000  # samples
 
 
 @kernel
@@ -39,26 +37,30 @@ def run_trial(f: Memory, b: int) -> bool:
             _start(f, b)
         return False
 
-    channels, scored = 0, trial.age[b] >= system.size[b]
+    channels, slowest = 0, trial.rows[b] + 1
     for j in range(len(work.y)):
         if system.channel_block[j] == b and work.present[j] and trial.r[j]:
             channels += 1
-            if scored:
+            trial.seen[j] += 1
+            if trial.seen[j] > system.size[b]:  # the first samples only place the state
                 inflation = work.variance[j] / f.spread.S[j, j]
                 trial.count[j] += 1
                 trial.live_squares[j] += work.e[j] ** 2 / inflation
                 trial.live_log[b] += 0.0 if inflation == 1 else math.log(inflation)
+        if system.channel_block[j] == b and trial.r[j]:
+            slowest = min(slowest, trial.seen[j])
     for s in range(system.shapes[b]):
         # All channels are scored before any updates the rungs. A lone channel needs only one visit.
         for visit in range(min(channels, 2)):
             for j in range(len(work.y)):
                 if system.channel_block[j] == b and work.present[j] and trial.r[j]:
-                    measure(f, s, b, j, scored and visit == 0, visit == 1 or channels == 1)
+                    measure(f, s, b, j, visit == 0 and trial.seen[j] > system.size[b], visit == 1 or channels == 1)
         predict(f, s, b)
     if not channels:
         return False
-    trial.age[b] += 1
-    if trial.age[b] % max(EMPTY_EVERY // channels, 1) == 0:
+    trial.rows[b] += 1
+    trial.age[b] = max(slowest, trial.rows[b] // SLOWEST_RATE)
+    if trial.rows[b] % max(EMPTY_EVERY // channels, 1) == 0:
         _empty_products(f, b)
     return bool(trial.age[b] >= trial.round_end[b])
 
@@ -68,12 +70,17 @@ def _start(f: Memory, b: int) -> None:
     """Start a trial on the channels whose variance is known, which stands in for their R."""
     system, trial, rungs = f.system, f.trial, f.rungs
     for j in range(len(trial.r)):
+        awaited = f.spread.warming[j] and not math.isnan(f.spread.last[j])
+        if system.channel_block[j] == b and awaited and f.watch.calm[b] < SLOWEST_RATE * FIRST_ROUND:
+            return
+    for j in range(len(trial.r)):
         if system.channel_block[j] == b:
+            trial.seen[j] = 0
             trial.r[j] = 0.0 if f.spread.warming[j] else f.spread.S[j, j] / f.spread.scale[b]
             if trial.r[j]:
                 trial.running[b], trial.wanted[b] = True, False
     if trial.running[b]:
-        trial.age[b], trial.adopted[b] = 0, -1
+        trial.rows[b], trial.age[b], trial.adopted[b] = 0, 0, -1
         trial.round_end[b] = system.size[b] + FIRST_ROUND + b % FIRST_ROUND  # blocks seed on different samples
         for s in range(system.shapes[b]):
             start_rungs(f, s, b)
@@ -131,7 +138,7 @@ def end_round(f: Memory, b: int) -> bool:
                 rungs.lead[s, b, rung] = 0.0
     trial.round_end[b] = int(trial.age[b] * GROWTH)
     _start_round(f, b)
-    if trial.age[b] > min(max(LENGTH / f.system.bandwidth[best], SHORTEST), LONGEST):
+    if trial.rows[b] > f.system.trial_length[best]:
         trial.running[b] = trial.seeding[b] = False
     return seeded
 
