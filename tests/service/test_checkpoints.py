@@ -39,18 +39,17 @@ def test_50_sigkills_under_load_leave_a_whole_store(serve, tmp_path):
     saved = {f"s{k}": 0 for k in range(40)}
     for _ in range(50):
         service = serve(STATE + "interval = 0.001", output='bind = "tcp://127.0.0.1:*"')
-        sender, deadline = service.sender(), time.monotonic() + rng.uniform(0.005, 0.08)
-        for first in range(0, 400, 2):
+        sender, before = service.sender(), list(read_rows(path, "s39"))
+        for first in range(0, 200, 2):
             for name, n in saved.items():
                 sender.send_multipart([name.encode(), f"[{','.join(lines[n + first : n + first + 2])}]".encode()])
-            if time.monotonic() > deadline:
-                break
+        until(lambda before=before: list(read_rows(path, "s39")) != before)
+        time.sleep(rng.uniform(0, 0.03))
         service.kill()
         service.hang_up()
         now = {name: filter.stats.samples for name, filter in read_filters(path)}
-        assert all(now.get(name, 0) >= n for name, n in saved.items())
+        assert all(now[name] > n for name, n in saved.items())
         saved |= now
-    assert min(saved.values()) > 20
     with closing(sqlite3.connect(path)) as db:
         assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
     for name, filter in read_filters(path):
