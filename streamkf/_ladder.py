@@ -10,10 +10,8 @@ from streamkf._structure import reach
 from streamkf.kernels.record import LANES
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
-# The last rung stands for a sensor whose own noise does not show.
-BANDWIDTHS = np.append(3.0 / 2.0 ** np.arange(LANES - 2, -1, -1), 12.0)
-# Samples needed to tell a rung from its neighbours: 60 memories, and more again for the fastest, which differ little.
-TRIAL_LENGTHS = np.clip(np.maximum(60 / BANDWIDTHS, 200 * BANDWIDTHS**2), 200, np.where(BANDWIDTHS > 1, 4e3, 5e4))
+BANDWIDTHS = 6.0 / 2.0 ** np.arange(LANES - 1, -1, -1)
+TRIAL_LENGTHS = np.clip(60 / BANDWIDTHS, 200, 50_000)  # 60 memories tell a rung from its neighbours
 QUIETER = {2: (1e-2, 1e-4), 3: (1e-3,)}  # for this many sources of noise, the shares at which each is also tried
 LASTING = 1 - 1e-6  # a mode this close to the unit circle does not decay
 SEARCH_STEPS, SEARCH_TOLERANCE = 20, 0.03  # in log bandwidth

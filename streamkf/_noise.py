@@ -16,12 +16,21 @@ from streamkf.model import Model
 from streamkf.results import Noise
 
 RANK_TOLERANCE = 1e-7
-MOST_DOUBT = 1.0  # the standard error of a variance, relative to the largest value that it could have
+MOST_DOUBT = 0.25  # the standard error of a variance, relative to the largest value that it could have
 LONGEST_SUM = 48  # doublings
 
 
 def estimate_noise(f: Memory, model: Model, G: Array | None) -> Noise:
-    """Fit q and R to the filter's L and S."""
+    """Fit q and R to the filter's L and S. All is NaN if garbage has left those beyond the range of a double."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
+            return _fit(f, model, G)
+    except (FloatingPointError, ValueError, RuntimeError):
+        Q, R, P, predicted = (np.full((size, size), np.nan) for size in (model.n, model.m, model.n, model.n))
+        return Noise(Q, R, P, predicted, False)
+
+
+def _fit(f: Memory, model: Model, G: Array | None) -> Noise:
     from scipy.optimize import nnls
 
     # Work in units in which every state's error is of size 1, and the innovations are white.
@@ -73,7 +82,7 @@ def refresh_bars(f: Memory, model: Model, G: Array | None) -> None:
     bars, Kt, S = f.bars, f.gain.Kt, f.spread.S
     bars.Kt[:], bars.S[:], bars.stale = Kt, np.diag(S), False
     if f.spread.evidence.any():
-        bars.variance[:] = np.diag(estimate_noise(f, model, G).P + Kt.T @ S @ Kt)
+        bars.variance[:] = np.diag(estimate_noise(f, model, G).P) + np.einsum("ji,jk,ki->i", Kt, S, Kt)
 
 
 def _lyapunov(F: Array, X: Array) -> Array:

@@ -2,7 +2,9 @@
 
 import math
 import reprlib
+import struct
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,46 @@ from streamkf.errors import InputError
 from streamkf.kernels.stream import LARGEST
 from streamkf.model import Model
 
+NAN = math.nan
+_PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 
-def one_row(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
-    """Return one sample as a (1, width) array."""
+
+class Inbox:
+    """Room for one sample. Plain numbers are packed straight in, which is most of why `step` is quick."""
+
+    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y")
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._held = model, (NAN,) * model.p
+        self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
+        self._full: Array = self._bare.copy()
+        self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self._bare.data.cast("B"), 0)
+        self._pack_all = partial(struct.Struct(f"{self._full.size}d").pack_into, self._full.data.cast("B"), 0)
+
+    def put(self, y: Any, u: Any, t: Any, seq: Any) -> Array:
+        """Return the sample as a (1, width) array, which the next call may overwrite."""
+        kind = type(y)
+        try:
+            readings = y.tolist() if kind is np.ndarray else y if kind is list else (y,) if kind in _PLAIN else ()
+            if u is None and t is None and seq is None:
+                self._pack_y(*readings)
+                return self._bare
+            inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
+            time, count = NAN if t is None else t, NAN if seq is None else seq
+            stamped = type(time) in _PLAIN and type(count) in _PLAIN and not (math.isinf(time) or math.isinf(count))
+            if stamped and len(readings) == self._model.m and (u is None or _size(inputs) < LARGEST):
+                self._pack_all(*readings, *inputs, time, count)
+                return self._full
+        except (struct.error, TypeError, ValueError, OverflowError):
+            pass  # the full check below finds the words for it, or the meaning
+        return _one_row(self._model, y, u, t, seq)
+
+
+def _size(inputs: Any) -> float:
+    return float(sum(map(abs, inputs))) if inputs else math.inf
+
+
+def _one_row(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
     cells = []
     for name, value, size in (("y", y, model.m), ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)):
         if name == "u" and u is not None and not size:
@@ -68,8 +107,7 @@ def require_usable(name: str, values: Array) -> None:
 
 def _joined(y: Array, u: Array, t: Array, seq: Array) -> Array:
     for name, values in (("u", u), ("t", t), ("seq", seq)):
-        if values.size and (values.strides[0] or len(values) == 1):  # a broadcast blank needs no look
-            require_usable(name, values)
+        require_usable(name, values if values.strides[0] else values[:1])  # broadcast rows are all alike
     return np.concatenate([y, u, t, seq], axis=1, out=np.empty((len(y), y.shape[1] + u.shape[1] + 2)))
 
 

@@ -52,7 +52,7 @@ def blank(model: Model, window: int) -> Memory:
 
     K, P = untuned(model, 1.0)
     S = H @ P @ H.T + np.eye(model.m)
-    system.untuned[:] = (A @ K).T
+    system.untuned[:] = K.T
     f.spread.C[:], f.spread.scale[:], f.spread.evidence[:] = np.linalg.cholesky(S), 1.0, 1.0
     f.spread.quantum[:], f.settings.radius, f.gain.decay = math.inf, 1.0, 1.0
     control(f.buffer, CONFIGURE, 0.0)
@@ -172,7 +172,7 @@ def _kalman(A: Array, H: Array) -> tuple[Array, Array]:
                     P[block] = solve_discrete_are(A[block].T, H[:, states].T, np.eye(len(states)), np.eye(len(H)))
             except (np.linalg.LinAlgError, ValueError) as error:
                 raise InputError(f"(A, H) is too badly scaled to find a stable gain ({error}): rescale it") from None
-    return np.linalg.solve(H @ P @ H.T + np.eye(len(H)), H @ P).T, P
+    return np.asarray(np.linalg.solve(H @ P @ H.T + np.eye(len(H)), H @ P).T, float), P
 
 
 def _allocate(A: Array, H: Array, **sizes: int) -> Memory:

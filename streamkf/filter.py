@@ -1,7 +1,5 @@
 """The filter."""
 
-import math
-import struct
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +12,10 @@ from streamkf.errors import InputError
 from streamkf.kernels.control import RECONSIDER, TRUST, control
 from streamkf.kernels.jit import is_cached
 from streamkf.kernels.memory import Memory
-from streamkf.kernels.stream import LARGEST, STATUSES, advance
+from streamkf.kernels.stream import STATUSES, advance
 from streamkf.model import Model
 from streamkf.options import Options, make_options
-from streamkf.results import Columns, Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats
-
-NAN = math.nan
+from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
 
 
 class AdaptiveFilter:
@@ -71,15 +67,13 @@ class AdaptiveFilter:
 
     def _attach(self, memory: Memory, model: Model, options: Options) -> None:
         self._memory, self._buffer, self._model, self._options = memory, memory.buffer, model, options
-        self._m, self._p = model.m, model.p
         self._G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
         self._plain = PlainLearner(options.learner) if options.learner else None
-        self._columns, self._events = Columns(model, options.error_bars), memory.events
-        self._shape = 1, self._columns.width
-        self._sample, self._answer = np.empty((1, model.m + model.p + 2)), np.empty(self._shape)
-        self._sample_bytes, self._answer_values = self._sample.data.cast("B"), self._answer[0].data
-        self._pack, self._held = struct.Struct(f"{self._sample.size}d").pack_into, (NAN,) * model.p
-        self._advance = _compiled_advance()
+        self._one, self._many = columns(model, model.states, options.error_bars)
+        self._events, self._advance = memory.events, _compiled_advance()
+        self._inbox = _samples.Inbox(model)
+        self._answer = np.empty((1, self._one.width))
+        self._answer_row = self._answer[0]
 
     def step(self, y: ArrayLike | None, u: ArrayLike | None = None, t: Any = None, seq: int | None = None) -> Estimate:
         """Take one sample. None and NaN mean missing, for the sample or for one channel.
@@ -87,46 +81,27 @@ class AdaptiveFilter:
         `u` acts on the step after this sample, and is held until another comes. `t` is in seconds, and `seq` is the
         sensor's own counter, which decides where both come: a jump of k periods means k - 1 missing samples.
         """
-        self._put(y, u, t, seq)
-        result = Estimate()
-        result._columns, result._rows = self._columns, np.empty(self._shape)
-        if self._advance(self._buffer, self._sample, result._rows) < 0:
+        if self._advance(self._buffer, self._inbox.put(y, u, t, seq), self._answer) < 0:
             self._resume()
+        result = Estimate()
+        result._columns, result._rows = self._one, self._answer_row.copy()
         return result
 
-    def feed(self, y: Any, u: Any, t: Any, seq: Any) -> tuple[list[float], list[float], str, list[float] | None]:
+    def _feed(self, y: Any, u: Any, t: Any, seq: Any) -> tuple[list[float], list[float], str, list[float] | None]:
         """`step` for the service, which wants the state, the innovation, the status and the error bars as lists."""
-        self._put(y, u, t, seq)
-        if self._advance(self._buffer, self._sample, self._answer) < 0:
+        if self._advance(self._buffer, self._inbox.put(y, u, t, seq), self._answer) < 0:
             self._resume()
-        row: Any = self._answer_values.tolist()
-        at = self._columns
+        row, at = self._answer_row.tolist(), self._one
         return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std]
-
-    def _put(self, y: Any, u: Any, t: Any, seq: Any) -> None:
-        """Lay out one sample for the kernels. Plain numbers go straight in; anything else is checked in full."""
-        try:
-            kind = type(y)
-            readings = y if kind is list else y.tolist() if kind is np.ndarray else (y,)
-            if u is None and t is None and seq is None:
-                return self._pack(self._sample_bytes, 0, *readings, *self._held, NAN, NAN)
-            inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
-            time, count = NAN if t is None else t, NAN if seq is None else seq
-            if len(readings) == self._m and not (math.isinf(time) or math.isinf(count) or type(t) is np.timedelta64):
-                if u is None or sum(map(abs, inputs)) < LARGEST:
-                    return self._pack(self._sample_bytes, 0, *readings, *inputs, time, count)
-        except (struct.error, TypeError, ValueError, OverflowError):
-            pass
-        self._sample[:] = _samples.one_row(self._model, y, u, t, seq)
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None, t: Any = None, seq: ArrayLike | None = None) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
         samples = _samples.many_rows(self._model, y, u, t, seq)
-        answers, done = np.empty((len(samples), self._columns.width)), 0
+        answers, done = np.empty((len(samples), self._one.width)), 0
         while (count := self._advance(self._buffer, samples[done:], answers[done:])) < 0:
             self._resume()
             done -= count
-        return Estimates(self._columns, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
+        return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
 
     def _resume(self) -> None:
         """Do what the kernels have paused for."""
@@ -145,7 +120,7 @@ class AdaptiveFilter:
     def propose(self, gain: ArrayLike) -> bool:
         """Offer an L to the stability guard. Return True if it is now the live gain; learning goes on from it."""
         f = self._memory
-        if not _setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._m, finite=False)):
+        if not _setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._model.m, finite=False)):
             return False
         control(self._buffer, TRUST, float(f.learner.evidence.max()))
         f.trial.seeding[:] = False
@@ -160,9 +135,9 @@ class AdaptiveFilter:
     def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
         """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
         steps = as_count("steps", steps, least=0)
-        rows = _samples.many_rows(self._model, np.empty((steps, self._m)), u, None, None)
-        inputs = np.vstack([self.held_input, rows[:, self._m : -2]])
-        for k in range(steps * bool(self._p)):
+        rows = _samples.many_rows(self._model, np.empty((steps, self._model.m)), u, None, None)
+        inputs = np.vstack([self.held_input, rows[:, self._model.m : -2]])
+        for k in range(steps * bool(self._model.p)):
             inputs[k + 1] = np.where(np.isnan(inputs[k + 1]), inputs[k], inputs[k + 1])
         return _trust.forecast(self._memory, self._model, inputs[1:])
 
@@ -271,7 +246,7 @@ class AdaptiveFilter:
         if unchanged:
             _setup.write_settings(f, model, settings, learn, saved.learns_cov)
         else:
-            _setup.reconfigure(f, model, settings, learn, learns_cov=learn or (saved.learns_cov and not saved.learn))
+            _setup.reconfigure(f, model, settings, learn, learns_cov=learn or saved.learns_cov)
             self._refresh_bars()
         return self
 

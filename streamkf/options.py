@@ -4,9 +4,8 @@ import numbers
 from typing import Any, Literal
 
 import msgspec
-import numpy as np
 
-from streamkf._arrays import as_count, as_matrix, as_positive
+from streamkf._arrays import as_count, as_floats, as_matrix, as_positive
 from streamkf.errors import InputError
 
 LONGEST_WINDOW = 2**20  # a window costs memory, and a step on it costs time
@@ -83,6 +82,7 @@ def make_options(base: Options, changes: dict[str, Any]) -> Options:
         raise InputError(f"{name} is not an option; the options are {', '.join(Options.__struct_fields__)}")
     values = msgspec.structs.asdict(base) | changes
     if (G := values["noise_input"]) is not None:
-        values["noise_input"] = as_matrix("noise_input", G, len(G) if np.iterable(G) else 1).tolist()
+        G = as_floats("noise_input", G)
+        values["noise_input"] = as_matrix("noise_input", G, len(G) if G.ndim else 1).tolist()
     plain = msgspec.to_builtins(Options(**values), enc_hook=lambda number: number.item())
     return msgspec.convert(plain, Options, strict=False)

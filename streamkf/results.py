@@ -1,6 +1,8 @@
 """What a filter gives back."""
 
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,58 +17,66 @@ if TYPE_CHECKING:
 
 
 class Columns:
-    """Where each field lies in the kernels' row of answers."""
+    """The index of each field in one of the kernels' rows of answers, or in `many` of them."""
 
-    __slots__ = ("innovation", "innovation_std", "model", "outliers", "predicted", "state", "status", "std", "width")
+    def __init__(self, model: Model, error_bars: bool, many: bool) -> None:
+        n, m, self.names, self.m = model.n, model.m, model.states, model.m
+        ends = np.cumsum([0, n, n, m, m, m, 1, n * error_bars]).tolist()
+        fields: list[Any] = [slice(*pair) for pair in pairwise(ends)]
+        fields[5], self.width = ends[5], ends[-1]
+        if many:
+            fields = [(slice(None), field) for field in fields]
+        self.state: slice = fields[0]
+        self.predicted: slice = fields[1]
+        self.innovation: slice = fields[2]
+        self.innovation_std: slice = fields[3]
+        self.outliers: slice = fields[4]
+        self.status = fields[5]
+        self.std = fields[-1] if error_bars else None
 
-    def __init__(self, model: Model, error_bars: bool) -> None:
-        n, m = model.n, model.m
-        self.model, self.state, self.predicted = model, slice(0, n), slice(n, 2 * n)
-        self.innovation, self.innovation_std, self.outliers = (
-            slice(2 * n + k * m, 2 * n + k * m + m) for k in range(3)
-        )
-        self.status = 2 * n + 3 * m
-        self.width = self.status + 1 + n * error_bars
-        self.std = slice(self.status + 1, self.width) if error_bars else None
+
+@lru_cache(maxsize=64)
+def columns(model: Model, names: tuple[str, ...], error_bars: bool) -> tuple[Columns, Columns]:
+    """Return the columns for one row and for many, shared by all filters. Equal models may differ in their names."""
+    return Columns(model, error_bars, False), Columns(model, error_bars, True)
 
 
 class _Answers:
     """Fields are cut from the kernels' rows only when they are asked for, which keeps `step` quick."""
 
     __slots__ = ("_columns", "_rows")
-    _ROW: Any = 0
     _columns: Columns
     _rows: Array
 
     @property
     def state(self) -> Array:
         """x(t|t), the estimate after this sample."""
-        return self._rows[self._ROW, self._columns.state]
+        return self._rows[self._columns.state]
 
     @property
     def predicted(self) -> Array:
         """x(t|t-1), the estimate before this sample."""
-        return self._rows[self._ROW, self._columns.predicted]
+        return self._rows[self._columns.predicted]
 
     @property
     def innovation(self) -> Array:
         """y - H `predicted`. NaN where y is missing or late."""
-        return self._rows[self._ROW, self._columns.innovation]
+        return self._rows[self._columns.innovation]
 
     @property
     def innovation_std(self) -> Array:
         """The standard deviation that the filter expected of each innovation. NaN for a late sample."""
-        return self._rows[self._ROW, self._columns.innovation_std]
+        return self._rows[self._columns.innovation_std]
 
     @property
     def outliers(self) -> NDArray[np.bool_]:
         """Which channels were rejected."""
-        return self._rows[self._ROW, self._columns.outliers].astype(bool)
+        return self._rows[self._columns.outliers].astype(bool)
 
     @property
     def std(self) -> Array | None:
         """With `error_bars=True`, the standard deviation of each state's error. NaN until the noise has been seen."""
-        return None if self._columns.std is None else self._rows[self._ROW, self._columns.std]
+        return None if self._columns.std is None else self._rows[self._columns.std]
 
 
 class Estimate(_Answers):
@@ -77,7 +87,7 @@ class Estimate(_Answers):
     @property
     def status(self) -> str:
         """One of "ok", "partial" (some channels missing), "missing", "outlier" (on any channel) and "late"."""
-        return STATUSES[int(self._rows[0, self._columns.status])]
+        return STATUSES[int(self._rows[self._columns.status])]
 
     def __repr__(self) -> str:
         return f"Estimate(state={self.state}, innovation={self.innovation}, status={self.status!r})"
@@ -87,7 +97,6 @@ class Estimates(_Answers):
     """The answers to N samples, one a row."""
 
     __slots__ = ("_index",)
-    _ROW = slice(None)
 
     def __init__(self, columns: Columns, rows: Array, index: Any = None) -> None:
         self._columns, self._rows, self._index = columns, rows, index
@@ -95,25 +104,25 @@ class Estimates(_Answers):
     @property
     def status(self) -> NDArray[np.str_]:
         """Each sample's status, as in `Estimate`."""
-        return np.array(STATUSES)[self._rows[:, self._columns.status].astype(int)]
+        return np.take(np.array(STATUSES, np.str_), self._rows[self._columns.status].astype(np.intp).ravel())
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the states by name, their error bars if any, the innovations and the status, on y's own index."""
         import pandas as pd
 
-        model, std = self._columns.model, self.std
-        columns: list[tuple[str, Any]] = list(zip(model.states, self.state.T, strict=True))
+        states, m, std = self._columns.names, self._columns.m, self.std
+        cells: list[tuple[str, Any]] = list(zip(states, self.state.T, strict=True))
         if std is not None:
-            columns += [(f"{name}_std", values) for name, values in zip(model.states, std.T, strict=True)]
-        columns += [("innovation" if model.m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
-        names, values = zip(*columns, ("status", self.status), strict=True)
+            cells += [(f"{name}_std", values) for name, values in zip(states, std.T, strict=True)]
+        cells += [("innovation" if m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
+        names, values = zip(*cells, ("status", self.status), strict=True)
         return pd.DataFrame(dict(enumerate(values)), index=self._index).set_axis(list(names), axis=1)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __repr__(self) -> str:
-        return f"<Estimates of {len(self._columns.model.states)} states for {len(self)} samples>"
+        return f"<Estimates of {len(self._columns.names)} states for {len(self)} samples>"
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,8 @@ HALF_LOG_2 = math.log(2) / 2
 ALARM = 15.0  # log-likelihood ratio: Gaussian noise raises a false alarm about once in ten million samples
 FRESH_EVIDENCE = 12.0  # samples that a variance is worth when it comes from an alarm
 KEPT_SAMPLES, KEPT_TIME = 30.0, 4.0  # what the old gain is still worth after a change: samples, and 1 / activity
-SETTLING = 300.0  # samples after a change in which further alarms belong to the same change
+SETTLING = 150.0  # samples for each state after a change, in which further alarms belong to the same change
+FAR_LOUDER = 6.0  # a ratio of variances that the few samples of a warm-up do not reach by chance
 MISFIT = 0.3  # the relative error of the gain that its CUSUMs look for
 SUSPICION = 2.5  # log-likelihood ratio; low, since all that it costs is a trial
 CONVICTION = 9.0  # the same, for letting go of the gain although no rung has beaten it
@@ -31,7 +32,7 @@ def watch_variance(f: Memory, j: int, square: float) -> bool:
     watch.quieter[j], watch.quieter_length[j] = max(quieter, 0.0), (watch.quieter_length[j] + 1) * (quieter > 0)
     if quieter > ALARM and f.spread.S[j, j] < 2 * floor(f, j) ** 2:
         watch.quieter[j] = watch.quieter_length[j] = quieter = 0.0  # the sensor cannot show anything quieter
-    return max(louder, quieter) > ALARM
+    return bool(max(louder, quieter) > ALARM)
 
 
 @kernel
@@ -46,15 +47,14 @@ def answer_alarms(f: Memory) -> None:
         else:
             continue
         reset_channel(f, j)
-        if f.settings.learns_cov:
-            for k in range(j, len(C)):
-                C[k, j] *= math.sqrt(ratio)
-            f.spread.evidence[j] = FRESH_EVIDENCE
-            announce(f, f.system.channel_block[j], j, ratio)
-            reconsider(f, f.system.channel_block[j])
-            refresh(f)
-            if ratio > 1:
-                isolate(f, f.system.channel_block[j])
+        for k in range(j, len(C)):
+            C[k, j] *= math.sqrt(ratio)
+        f.spread.evidence[j] = FRESH_EVIDENCE
+        announce(f, f.system.channel_block[j], j, ratio)
+        reconsider(f, f.system.channel_block[j])
+        refresh(f)
+        if ratio > 1:
+            isolate(f, f.system.channel_block[j])
 
 
 @kernel
@@ -70,11 +70,29 @@ def reset_channel(f: Memory, j: int) -> None:
 @kernel
 def announce(f: Memory, b: int, channel: int, ratio: float) -> None:
     """Count and report a change of noise, unless the block is still settling from the last one."""
-    if f.watch.calm[b] > SETTLING:
+    if is_settled(f, b):
         f.counters.changes += 1
         report(f, NOISE_CHANGE, channel, ratio)
     f.watch.unrest[b] += 1
     f.watch.calm[b] = 0.0
+
+
+@kernel
+def is_settled(f: Memory, b: int) -> bool:
+    """Tell whether a block's last change is over."""
+    return bool(f.watch.calm[b] > SETTLING * max(f.system.size[b], 2))
+
+
+@kernel
+def compare_with_former(f: Memory) -> None:
+    """After a fresh start, report a variance that has come out far from the old: the noise jumped, not the signal."""
+    for j in range(len(f.watch.former)):
+        if f.watch.former[j] and not f.spread.warming[j]:
+            ratio, f.watch.former[j] = f.spread.S[j, j] / f.watch.former[j], 0.0
+            if ratio > FAR_LOUDER:
+                f.counters.changes += 1
+                report(f, NOISE_CHANGE, j, ratio)
+                f.trial.seeding[f.system.channel_block[j]] = True
 
 
 @kernel
@@ -85,25 +103,38 @@ def reconsider(f: Memory, b: int) -> None:
 
 
 @kernel
-def isolate(f: Memory, b: int) -> None:
-    """Cut a block's links to the others, in the gain and in S. They hold only for the sizes that the noises had."""
-    system, work, learner = f.system, f.work, f.learner
-    if len(system.size) == 1 or not f.settings.learns_gain:
-        return
-    assign(work.mm1, 1.0, f.spread.S)
-    for j in range(len(work.y)):
-        for k in range(len(work.y)):
-            work.mm1[j, k] *= (system.channel_block[j] == b) == (system.channel_block[k] == b)
+def isolate(f: Memory, b: int) -> bool:
+    """Cut a block's links to the others, which hold only for the sizes that the noises had. Tell if it had any."""
+    system, work, learner, S = f.system, f.work, f.learner, f.work.mm1
+    assign(S, 1.0, f.spread.S)
+    linked = False
+    for j in range(len(S)):
+        for k in range(len(S)):
+            if (system.channel_block[j] == b) != (system.channel_block[k] == b):
+                linked |= S[j, k] != 0
+                S[j, k] = 0.0
         for i in range(len(system.A)):
+            if (system.channel_block[j] == b) != (system.state_block[i] == b):
+                linked |= f.gain.Lt[j, i] != 0
+    if not (linked and f.settings.learns_gain):
+        return False
+    cholesky(f.spread.C, S)
+    refresh(f)
+    for i in range(len(system.A)):
+        for k in range(len(system.A)):
+            f.track.D[i, k] *= (system.state_block[i] == b) == (system.state_block[k] == b)
+        for j in range(len(S)):
             kept = (system.channel_block[j] == b) == (system.state_block[i] == b)
             work.Lt[j, i], work.Kt[j, i] = kept * f.gain.Lt[j, i], kept * f.gain.Kt[j, i]
             learner.drift[j, i] *= kept
             learner.anchor[j, i] *= kept
     learner.linked[b] = 0.0
-    cholesky(f.spread.C, work.mm1)
-    refresh(f)
-    if not admit(f, 0.0):
+    if not admit(f, 0.0):  # only the links kept the gain stable
         reject(f)
+        assign(work.Kt, 1.0, system.untuned)
+        multiply(work.Lt, work.Kt, system.At)
+        admit(f, 0.0)
+    return True
 
 
 @kernel

@@ -17,9 +17,9 @@ UNKNOWN = math.inf  # the periods that have passed, when a stamp turns out to ha
 STRAYS = 5  # this many late stamps in order are a clock that was reset
 FIRST_JITTER = 0.3  # periods; assume the worst until the stamps have shown better
 JITTER_MEMORY = 1 / 32
-GAP_AT = 3.0  # times the mean jitter, within the bounds below
+GAP_AT = 3.5  # times the mean jitter, within the bounds below
 GAP_BOUNDS = 0.5, 0.9  # periods late
-FIRST_AGILITY, LEAST_AGILITY, AGILITY_STEP = 0.3, 0.05, 0.02
+FIRST_AGILITY, LEAST_AGILITY, AGILITY_STEP = 0.3, 0.05, 0.01
 ON_PERIOD = 0.15  # an interval this close to the period fits it
 FEW = 3  # fewer fitting intervals in a survey are chance; more show a right period with many samples lost
 
@@ -47,7 +47,10 @@ def periods_since_last(f: Memory, t: float, seq: float) -> float:
             return LATE
         report(f, CLOCK_RESET, source, stamp - clock.last)
         # If the last stamp leapt ahead, it was the wrong one, and so was the coasting that it caused.
-        periods, clock.phase = UNKNOWN if clock.jump > 2 * STRAYS else float(STRAYS), 0.0
+        periods, clock.phase = float(STRAYS), 0.0
+        if clock.jump > 2 * STRAYS:
+            periods = UNKNOWN
+            f.counters.missing += STRAYS - int(clock.jump)
     clock.last, clock.strays = stamp, 0
     clock.jump = 1.0 if periods == UNKNOWN else periods
     return periods

@@ -3,7 +3,8 @@
 from streamkf._arrays import Array
 from streamkf.kernels.adjoint import window_score
 from streamkf.kernels.changes import reconsider
-from streamkf.kernels.gate import set_limits
+from streamkf.kernels.descent import find_exact_channels
+from streamkf.kernels.gate import set_thresholds
 from streamkf.kernels.guard import admit, reject
 from streamkf.kernels.jit import entry
 from streamkf.kernels.memory import attach
@@ -37,11 +38,12 @@ def control(buffer: Array, request: int, samples: float) -> bool:
         return False
     if request == CONFIGURE:
         refresh(f)
-        set_limits(f)
+        set_thresholds(f)
     for b in range(len(f.system.size)):
         if request == TRUST:
             trust_gain(f, b, samples)
         if request == RECONSIDER:
             reconsider(f, b)
+    find_exact_channels(f)
     slide(f, False, f.window.detailed)
     return True

@@ -24,6 +24,8 @@ FADE = 0.3  # the share of each new sample's weight taken from old ones, which w
 TRUST = 0.05  # the largest step, as a share of the gain's own squared size in the Y, S metric
 SHORTENINGS = 4  # tries, each at a third of the last one's length
 SLOWDOWN = 0.25  # one step may leave no less than this share of the closed loop's rate of decay
+NO_NOISE = 3.0  # standard errors within which a sensor's share of the innovation is taken as zero,
+SMALL_SHARE = 0.1  # if it is below this, which is then the most that a mistake can cost
 DRIFT_MEMORY = 0.25  # of the evidence
 DRIFT_LIMIT = 4.0  # the squared drift allowed for each of a block's gains; chance gives about 0.5
 DRIFT_SLACK = 4.0  # further gains' worth, since chance strays furthest when there are few
@@ -36,8 +38,8 @@ def forget(f: Memory, b: int, keep: float) -> None:
     for k in range(system.size[b]):
         i = system.members[b, k]
         for other in range(len(system.A)):
-            learner.information[i, other] *= root
-            learner.information[other, i] *= root
+            learner.information[i, other] = learner.information[i, other] * root if keep else 0.0
+            learner.information[other, i] = learner.information[other, i] * root if keep else 0.0
     learner.evidence[b] *= keep
     learner.forgotten[b] = 1 - keep * (1 - learner.forgotten[b])
 
@@ -153,6 +155,18 @@ def _keep_physical(f: Memory, covariance: Array) -> None:
         if excess > 0 and not f.system.redundant[f.system.channel_block[j]]:
             for i in range(len(along)):
                 step[j, i] -= along[i] * excess / length
+
+
+@kernel
+def find_exact_channels(f: Memory) -> None:
+    """Mark the channels whose share of sensor noise in the innovation, 1 - H K, cannot be told from zero."""
+    system = f.system
+    for j in range(len(system.H)):
+        b, share = system.channel_block[j], 1.0
+        for i in range(len(system.A)):
+            share -= system.H[j, i] * f.gain.Kt[j, i]
+        unseen = share < min(NO_NOISE / math.sqrt(f.learner.evidence[b]), SMALL_SHARE)
+        f.learner.exact[j] = unseen and f.settings.learns_gain != 0 and not system.redundant[b]
 
 
 @kernel

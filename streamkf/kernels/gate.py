@@ -6,9 +6,11 @@ or it is back. Suspects are rejected until the verdicts say that errors of their
 
 import math
 
+from streamkf.kernels.changes import is_settled, isolate, reconsider, reset_channel
 from streamkf.kernels.jit import inlined, kernel
 from streamkf.kernels.memory import Memory
-from streamkf.kernels.spread import quantum
+from streamkf.kernels.spread import quantum, warm_up
+from streamkf.kernels.track import acquire, lose, whiten
 
 UNUSUAL = 5.0  # standard deviations: Gaussian noise goes beyond once in 1.7 million samples
 DOUBT = 8.0  # samples: a variance from this few doubles that distance, as Student's t has wider tails
@@ -31,17 +33,59 @@ def all_usual(f: Memory) -> bool:
 
 
 @kernel
-def judge_suspects(f: Memory) -> None:
-    """Rule on each earlier suspect, except where a run of rejections goes on."""
-    gate, work = f.gate, f.work
+def screen(f: Memory) -> None:
+    """Take the outliers out of the sample in hand, and leave the rest whitened."""
+    work = f.work
     for j in range(len(work.e)):
-        if work.present[j] and gate.suspect[j] and not (gate.run[j] and abs(work.z[j]) > gate.limit[j]):
-            rule(f, j, (work.e[j] + gate.taken[j]) / gate.suspect[j] > 0.5)
-    set_limits(f)
+        if work.present[j] and abs(work.e[j]) > f.gate.unusual[j] * math.sqrt(work.variance[j]):
+            _challenge(f, j)
+    whiten(f)
+    # Channels that pass one by one may still contradict each other.
+    for _ in range(2 * len(work.e)):
+        j = _worst_channel(f)
+        if j < 0 or not (isolate(f, f.system.channel_block[j]) or _challenge(f, j)):
+            break
+        whiten(f)
 
 
 @kernel
-def rule(f: Memory, j: int, real: bool) -> None:
+def _challenge(f: Memory, j: int) -> bool:
+    """Reject a suspect, or let it in. Return False if nothing had to be done."""
+    gate, e = f.gate, f.work.e[j]
+    trusted = HEADROOM * gate.largest[j] if gate.trust[j] > TRUSTED else 0.0
+    if not f.settings.gated or abs(e) <= max(STEPS * quantum(f, j), trusted):
+        # An error far larger than those that the links were learned on would shake the other blocks.
+        return isolate(f, f.system.channel_block[j])
+    if gate.run[j] + 0.5 >= min(max(PATIENCE - 2 * gate.trust[j], PATIENCE_BOUNDS[0]), PATIENCE_BOUNDS[1]):
+        _give_in(f, j)
+        return True
+    if not gate.suspect[j]:
+        gate.suspect[j], gate.taken[j] = e, 0.0
+    gate.run[j] += 1
+    f.work.present[j] = False
+    return True
+
+
+@kernel
+def _give_in(f: Memory, j: int) -> None:
+    """The signal has jumped, or its noise has: find the state and the variances again."""
+    b = f.system.channel_block[j]
+    f.gate.suspect[j] = f.work.e[j]
+    _rule(f, j, True)
+    isolate(f, b)
+    lose(f, b)
+    reset_channel(f, j)
+    f.watch.former[j] = f.spread.S[j, j] * is_settled(f, b)
+    reconsider(f, b)
+    if f.settings.learns_cov:
+        warm_up(f, b)
+    set_thresholds(f)
+    acquire(f)
+    whiten(f)
+
+
+@kernel
+def _rule(f: Memory, j: int, real: bool) -> None:
     """Record the verdict on a channel's suspect."""
     gate = f.gate
     gate.trust[j] = min(max(gate.trust[j] + (1.0 if real else -1.0), -MOST_TRUST), MOST_TRUST)
@@ -51,40 +95,29 @@ def rule(f: Memory, j: int, real: bool) -> None:
 
 
 @kernel
-def worst_channel(f: Memory) -> int:
+def _worst_channel(f: Memory) -> int:
     """Return -1 if all pass, or else the channel that is furthest from what the others and the past say of it."""
     work, W = f.work, f.work.W
     passed, worst, furthest = True, -1, 0.0
     for j in range(len(W)):
-        passed &= abs(work.z[j]) <= f.gate.limit[j]
+        passed &= abs(work.z[j]) <= f.gate.unusual[j]
         weighted, precision = 0.0, 0.0
         for k in range(j, len(W)):
             weighted += W[k, j] * work.z[k]
             precision += W[k, j] ** 2
         distance = abs(weighted) / math.sqrt(precision)
-        if work.present[j] and distance > furthest and distance > min(f.gate.limit[j], 1e300) / len(W):
+        if work.present[j] and distance > furthest and f.gate.unusual[j] < math.inf:
             worst, furthest = j, distance
     return -1 if passed else worst
 
 
 @kernel
-def hold_back(f: Memory, j: int) -> bool:
-    """Reject a channel's reading. Return False instead if too many in a row have been."""
-    gate = f.gate
-    if gate.run[j] >= min(max(PATIENCE - 2 * gate.trust[j], PATIENCE_BOUNDS[0]), PATIENCE_BOUNDS[1]) - 0.5:
-        return False
-    if not gate.suspect[j]:
-        gate.suspect[j], gate.taken[j] = f.work.e[j], 0.0
-    gate.run[j] += 1
-    f.work.present[j] = False
-    return True
-
-
-@kernel
-def note_suspects(f: Memory) -> None:
-    """Remember the suspects that the gate let through, and how far they moved the prediction."""
+def judge(f: Memory) -> None:
+    """After the update: rule on earlier suspects by the readings that were used, and note new ones among those."""
     gate, work = f.gate, f.work
     for j in range(len(work.e)):
+        if work.present[j] and gate.suspect[j]:
+            _rule(f, j, (work.e[j] + gate.taken[j]) / gate.suspect[j] > 0.5)
         if work.present[j] and abs(work.z[j]) > gate.unusual[j]:
             gate.suspect[j], gate.taken[j] = work.e[j], 0.0
             for i in range(len(f.track.x)):
@@ -92,14 +125,11 @@ def note_suspects(f: Memory) -> None:
 
 
 @kernel
-def set_limits(f: Memory) -> None:
-    """Work out each channel's two thresholds."""
-    gate, spread, judged = f.gate, f.spread, f.settings.gated or f.settings.learns_gain
-    for j in range(len(gate.limit)):
-        unusual = UNUSUAL * (1 + DOUBT / spread.evidence[j])
-        gate.unusual[j] = unusual if judged and not spread.warming[j] else math.inf
-        allowed = max(STEPS * quantum(f, j), HEADROOM * gate.largest[j] if gate.trust[j] > TRUSTED else 0.0)
-        gate.limit[j] = max(gate.unusual[j], allowed / spread.C[j, j]) if f.settings.gated else math.inf
+def set_thresholds(f: Memory) -> None:
+    """Say what is unusual for each channel, with room for the doubt about its variance."""
+    for j in range(len(f.gate.unusual)):
+        judged = (f.settings.gated or f.settings.learns_gain) and not f.spread.warming[j]
+        f.gate.unusual[j] = UNUSUAL * (1 + DOUBT / f.spread.evidence[j]) if judged else math.inf
 
 
 @kernel
@@ -108,4 +138,4 @@ def relax(f: Memory) -> None:
     for j in range(len(f.gate.trust)):
         f.gate.trust[j] /= 1 + f.window.seen[j] / MEMORY
         f.gate.largest[j] /= 1 + f.window.seen[j] / MEMORY
-    set_limits(f)
+    set_thresholds(f)

@@ -6,6 +6,7 @@ This leans on Numba's internals, which is why pyproject.toml bounds its version.
 """
 
 import functools
+import gc
 import inspect
 import zlib
 from collections.abc import Callable
@@ -60,7 +61,13 @@ class _EntryCompiler(compiler.Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes millions of objects and little garbage
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _inner(function: Function, inline: bool) -> Function:

@@ -1,8 +1,8 @@
 """What a filter learns from the sample in hand, and from each window."""
 
 from streamkf.kernels.adjoint import add_plain_gradient, window_score
-from streamkf.kernels.changes import answer_alarms, update_figures, watch_gain, watch_variance
-from streamkf.kernels.descent import descend
+from streamkf.kernels.changes import answer_alarms, compare_with_former, update_figures, watch_gain, watch_variance
+from streamkf.kernels.descent import descend, find_exact_channels
 from streamkf.kernels.gate import relax
 from streamkf.kernels.jit import inlined, kernel
 from streamkf.kernels.memory import Memory
@@ -22,6 +22,7 @@ def observe(f: Memory, steady: bool) -> None:
     for j in range(len(work.z)):
         if not work.present[j]:
             continue
+        f.spread.level[j] = work.y[j]
         if f.track.blind[j]:
             f.track.blind[j] -= 1
             work.z[j], blind, window.spoiled = 0.0, True, True
@@ -35,7 +36,7 @@ def observe(f: Memory, steady: bool) -> None:
                 trial.running[b], trial.wanted[b] = False, True
         else:
             work.z[j] = min(max(work.z[j], -CLIP), CLIP)
-            alarm |= watch_variance(f, j, work.z[j] ** 2)
+            alarm |= bool(f.settings.learns_cov) and watch_variance(f, j, work.z[j] ** 2)
     append(f, steady)
 
     round_over = False
@@ -66,6 +67,7 @@ def _learn(f: Memory, alarm: bool, round_over: bool) -> None:
     update_figures(f)
     if seen and settings.learns_cov:
         learn_spread(f)
+        compare_with_former(f)
     if round_over:
         for b in range(len(trial.running)):
             if trial.running[b] and trial.age[b] >= trial.round_end[b] and end_round(f, b):
@@ -73,6 +75,7 @@ def _learn(f: Memory, alarm: bool, round_over: bool) -> None:
     if alarm:
         answer_alarms(f)
     relax(f)
+    find_exact_channels(f)
     slide(f, keep, detailed)
     if settings.error_bars:
         _watch_bars(f)

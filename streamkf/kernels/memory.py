@@ -25,7 +25,7 @@ class System(Record):
     Ht: Array = padded("n", "m")
     Bt: Array = padded("p", "n")
     dt: float = real()
-    untuned: Array = padded("m", "n")  # Lt for Q = I, R = I: a gain known to be stable
+    untuned: Array = padded("m", "n")  # Kt for Q = I, R = I: a gain known to be stable
     rest: Array = padded("m", "n")  # row j: the quietest state that reads 1 on channel j
     vague: Array = real("n")  # variances that say "unknown", for a block of scale 1
     reach: Array = real("m")  # the squared length of each row of H
@@ -124,9 +124,11 @@ class Spread(Record):
     Wt: Array = padded("m", "m")  # C⁻¹, transposed
     WH: Array = padded("m", "n")  # C⁻¹ H
     scale: Array = real("b")  # what S is, for each block, as a multiple of the model's own units
+    coarsest: Array = real("b")  # the same for its least precise channel
     evidence: Array = real("m")  # the number of samples behind each channel's variance
     warming: Wholes = whole("m")  # samples still needed before that variance is trusted
     last: Array = real("m")  # the last reading
+    level: Array = real("m")  # the last that was used
     quantum: Array = real("m")  # the smallest change between two readings
     repeats: Array = real("m")  # the recent share of readings that did not change
 
@@ -135,7 +137,6 @@ class Gate(Record):
     """Outlier rejection, channel by channel."""
 
     unusual: Array = real("m")  # the |z| beyond which an error is a suspect
-    limit: Array = real("m")  # the |z| beyond which it is rejected
     trust: Array = real("m")  # suspects that proved real, less those that did not, with a fading memory
     largest: Array = real("m")  # the largest error that proved real
     run: Wholes = whole("m")  # rejections in a row
@@ -155,6 +156,7 @@ class Learner(Record):
     forgotten: Array = real("b")  # the share of the evidence dropped since the last step
     drift: Array = padded("m", "n")  # recent steps of Lt, summed
     activity: Array = real("b")  # information in one sample about the gain's size; about half its bandwidth
+    exact: Wholes = whole("m")  # the channel's own noise is too small to be told from none
     plain_sum: Array = padded("m", "n")  # the paper's gradients, transposed and summed
     plain_count: int = whole()
 
@@ -167,6 +169,7 @@ class Watch(Record):
     quieter: Array = real("m")  # CUSUM for a halved variance
     quieter_length: Array = real("m")
     misfit: Array = real("b", "sides")  # CUSUMs for a gain that is too high, and one that is too low
+    former: Array = real("m")  # a settled variance from before a fresh start, or 0
     calm: Array = real("b")  # samples since the block's last change
     unrest: Array = real("b")  # recent changes, counted with a fading memory
     count: Array = real("m")  # fading sums of 1, z² and z(t) z(t - lag)
@@ -180,6 +183,7 @@ class Trial(Record):
     wanted: Wholes = whole("b")
     running: Wholes = whole("b")
     seeding: Wholes = whole("b")  # the live gain is itself only a seed, with no claim to stay
+    scale: Array = real("b")  # the block's scale when its gain was last seeded or upheld
     adopted: Wholes = whole("b")  # the rung last taken in this trial, or -1
     age: Wholes = whole("b")  # samples seen on the slowest channel
     round_end: Wholes = whole("b")

@@ -7,13 +7,24 @@ from streamkf.kernels.simd import spread
 
 @kernel
 def start_rungs(f: Memory, s: int, b: int) -> None:
-    """Start at the live estimate, with a vague covariance."""
+    """Start from nothing, so that whatever has spoilt the live estimate cannot spoil these."""
     system, rungs = f.system, f.rungs
     for row in range(system.size[b]):
         i = system.members[b, row]
-        rungs.x[s, i] = spread(f.track.x[i], rungs.x)
+        rungs.x[s, i] = spread(0.0, rungs.x)
         for column in range(system.size[b]):
             rungs.P[s, i, column] = spread(system.vague[i] * (row == column), rungs.P)
+
+
+@kernel
+def place_rungs(f: Memory, s: int, b: int, j: int) -> None:
+    """Move the states so that channel j reads what it has just read for the first time."""
+    system, x = f.system, f.rungs.x
+    states, e = system.members[b, : system.size[b]], spread(f.work.y[j], x)
+    for k in range(len(states)):
+        e -= system.H[j, states[k]] * x[s, states[k]]
+    for k in range(len(states)):
+        x[s, states[k]] += system.rest[j, states[k]] * e
 
 
 @kernel

@@ -6,13 +6,13 @@ from streamkf.kernels.changes import FRESH_EVIDENCE, announce, reset_channel
 from streamkf.kernels.descent import PRIOR, forget
 from streamkf.kernels.guard import admit, reject
 from streamkf.kernels.jit import kernel
-from streamkf.kernels.linalg import assign, cholesky
+from streamkf.kernels.linalg import assign, cholesky, multiply
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.riccati import solve_riccati
 from streamkf.kernels.simd import place
 from streamkf.kernels.spread import floor, refresh
 
-FIRMEST = 1e-9  # the least share of a state's error variance that a sample is taken to leave
+FIRMEST = 1e-9  # the least variance of the prior, as a share of the state's error variance
 WORTH = 0.7  # of the trial's samples: a rung is only the best of a coarse grid
 
 
@@ -35,6 +35,7 @@ def seed(f: Memory, s: int, b: int, rung: int) -> bool:
     _take_state(f, s, b, rung, scale)
     admit(f, 0.0)  # the same gain again, for its Y under the new S
     f.counters.updates -= 1
+    f.trial.scale[b] = f.spread.scale[b]
     trust_gain(f, b, WORTH * f.trial.rows[b])
     return True
 
@@ -64,7 +65,8 @@ def _pose(f: Memory, s: int, b: int, rung: int) -> None:
         for k in range(len(work.q)):
             work.At[i, k] = inside * system.At[i, k]
         for j in range(len(work.r)):
-            work.H[j, i], work.Lt[j, i] = inside * system.H[j, i], inside * system.untuned[j, i]
+            work.H[j, i], work.Kt[j, i] = inside * system.H[j, i], inside * system.untuned[j, i]
+    multiply(work.Lt, work.Kt, work.At)
     for j in range(len(work.r)):
         # A channel that has not reported yet is taken to be as good as the best.
         work.r[j] = f.trial.r[j] if system.channel_block[j] == b and f.trial.r[j] else system.reach[j]
@@ -103,17 +105,6 @@ def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
 
 
 @kernel
-def _prior(variance: float, gained: float, q: float, redundant: bool) -> float:
-    """Return how far a state's gain may stray from the seed's, as the variance that straying adds to each update.
-
-    That must stay small against the state's error, before a sample and after it, and against what the state's noise
-    and gain already add in one step. How redundant sensors share a state is a guess, and so is the error after them.
-    """
-    after = math.inf if redundant else max(variance - gained, FIRMEST * variance)
-    return max(min((variance + gained) / PRIOR, 3 * after / PRIOR, gained + q), FIRMEST * variance)
-
-
-@kernel
 def _take_state(f: Memory, s: int, b: int, rung: int, scale: float) -> None:
     """Take the rung's estimate, and as D what its covariance still has above the steady one."""
     system, track, work, P = f.system, f.track, f.work, f.work.P
@@ -126,7 +117,10 @@ def _take_state(f: Memory, s: int, b: int, rung: int, scale: float) -> None:
                 if system.channel_block[j] == system.channel_block[k] == b:
                     gained += work.Kt[j, i] * work.S[j, k] * work.Kt[k, i]
         f.learner.variance[i] = scale * P[i, i]
-        f.learner.prior[i] = scale * _prior(P[i, i], gained, work.q[i], bool(system.redundant[b]))
+        # What a stray gain adds to each update must stay small against the state's error, and, in a slow filter,
+        # against what noise and gain already add in one step.
+        stray = min((P[i, i] + gained) / PRIOR, gained + work.q[i])
+        f.learner.prior[i] = scale * max(stray, FIRMEST * P[i, i])
         for k in range(len(track.x)):
             track.D[i, k] = track.D[k, i] = 0.0
     for row in range(system.size[b]):

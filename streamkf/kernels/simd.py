@@ -5,6 +5,7 @@ badly on such loops. With rows padded to whole packs, one compiled loop is fast 
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +14,8 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
 from numba.np.arrayobj import populate_array
+
+_intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 ROW_PACK = 8  # doubles in one pack of a matrix row: a cache line, and the widest register
 
@@ -39,7 +42,7 @@ def build_array(context: Any, builder: Any, kind: Any, address: Any, shape: list
     return array._getvalue()
 
 
-@intrinsic
+@_intrinsic
 def packs(typing: Any, rows: Any) -> Any:
     """View a padded vector or matrix as an array of packs, with one more pack for any columns left over."""
     kind = types.Array(Pack(ROW_PACK), rows.ndim, "A", aligned=False)
@@ -62,7 +65,7 @@ def _spread(builder: Any, value: Any, kind: Any, width: int) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), width)(None))
 
 
-@intrinsic
+@_intrinsic
 def spread(typing: Any, value: Any, array: Any) -> Any:
     """Return a pack of the kind that `array` holds, with `value` in every place."""
 
@@ -76,7 +79,7 @@ def _define(instruction: str, *operators: Any) -> None:
     class Typing(AbstractTemplate):  # type: ignore[misc]
         def generic(self, arguments: Any, _: Any) -> Any:
             found = [kind for kind in arguments if isinstance(kind, Pack)]
-            return found and signature(found[0], *(k if k in found else types.float64 for k in arguments)) or None
+            return (found and signature(found[0], *(k if k in found else types.float64 for k in arguments))) or None
 
     def emit(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
         width = call.return_type.width
@@ -95,7 +98,7 @@ _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
 
-@intrinsic
+@_intrinsic
 def place(typing: Any, pack: Any, index: Any) -> Any:
     """Return one double of a pack."""
     return types.float64(pack, types.intp), lambda context, builder, _, values: builder.extract_element(*values)

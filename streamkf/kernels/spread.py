@@ -8,7 +8,7 @@ from streamkf.kernels.memory import Memory
 
 WARM_UP = 6  # samples from which a channel's first variance is taken
 CORRELATION_DOUBT = 4.0  # samples for each channel, added to the evidence against any correlation
-SMALLEST = 1e-100  # a standard deviation whose square can still be inverted
+SMALLEST, LARGEST = 1e-100, 1e110  # standard deviations whose squares leave room for the arithmetic
 ROUNDING = 1e-15  # relative to the reading: smaller errors are the arithmetic's own
 INDEPENDENT = 1e-6  # the least share of a channel's deviation that the other channels do not explain
 COARSE = 0.02  # the share of repeated readings from which a sensor counts as quantised
@@ -31,7 +31,7 @@ def note_reading(f: Memory, j: int, y: float) -> None:
 def floor(f: Memory, j: int) -> float:
     """Return the smallest standard deviation that a channel's readings can show."""
     spread = f.spread
-    least = SMALLEST + (0.0 if math.isnan(spread.last[j]) else ROUNDING * abs(spread.last[j]))
+    least = SMALLEST + ROUNDING * abs(spread.level[j])
     return max(least, QUANTUM_SHARE * quantum(f, j))
 
 
@@ -42,16 +42,17 @@ def quantum(f: Memory, j: int) -> float:
 
 
 @kernel
-def warm_up(f: Memory, j: int) -> None:
-    """Forget a channel's variance, and its correlations with the others."""
+def warm_up(f: Memory, b: int) -> None:
+    """Forget the variances of a block's channels, and their correlations."""
     spread, S = f.spread, f.work.mm1
     assign(S, 1.0, spread.S)
-    for k in range(len(S)):
-        if k != j:
-            S[j, k] = S[k, j] = 0.0
+    for j in range(len(S)):
+        if f.system.channel_block[j] == b:
+            spread.warming[j], spread.evidence[j] = WARM_UP, 0.0
+            for k in range(len(S)):
+                S[j, k] = S[k, j] = S[j, k] * (j == k)
     cholesky(spread.C, S)
     refresh(f)
-    spread.warming[j], spread.evidence[j] = WARM_UP, 0.0
 
 
 @kernel
@@ -70,7 +71,7 @@ def learn_spread(f: Memory) -> None:
             for row in range(window.old, window.rows):
                 total += z[j, row] * z[k, row]
             if k == j:
-                T[j, j] = math.sqrt((before + total) / spread.evidence[j]) if window.seen[j] else 1.0
+                T[j, j] = min(math.sqrt((before + total) / spread.evidence[j]), LARGEST) if window.seen[j] else 1.0
             elif not window.spoiled:
                 T[j, k] = total / (min(spread.evidence[j], spread.evidence[k]) + CORRELATION_DOUBT * len(z))
     multiply(f.work.mm2, spread.C, T)
@@ -84,8 +85,9 @@ def refresh(f: Memory) -> None:
     system, spread, C, factor = f.system, f.spread, f.spread.C, f.work.factor
     for j in range(len(C)):
         explained = 0.0
-        for k in range(j):
-            explained += C[j, k] ** 2
+        for k in range(len(C)):
+            C[j, k] = C[j, k] if k <= j and abs(C[j, k]) < LARGEST else LARGEST * (k == j)
+            explained += C[j, k] ** 2 * (k < j)
         C[j, j] = max(C[j, j], INDEPENDENT * math.sqrt(explained), floor(f, j) - math.sqrt(explained))
         for k in range(len(C)):
             f.work.mm1[k, j] = C[j, k]
@@ -98,19 +100,21 @@ def refresh(f: Memory) -> None:
 
     # A block's scale is that of its most precise channel, as seen from the states.
     for b in range(len(factor)):
-        scale = math.inf
+        scale, coarsest = math.inf, 0.0
         for j in range(len(C)):
+            if system.channel_block[j] == b:
+                coarsest = max(coarsest, spread.S[j, j] / system.reach[j])
             if system.channel_block[j] == b and spread.evidence[j]:
                 scale = min(scale, spread.S[j, j] / system.reach[j])
         scale = scale if scale < math.inf else spread.scale[b]
         factor[b] = math.sqrt(scale) / math.sqrt(spread.scale[b])
-        spread.scale[b] = scale
+        spread.scale[b], spread.coarsest[b] = scale, max(coarsest, scale)
     for i in range(len(system.A)):
         row = factor[system.state_block[i]]
-        f.learner.prior[i] *= row * row
-        f.learner.variance[i] *= row * row
+        f.learner.prior[i] = f.learner.prior[i] * row * row
+        f.learner.variance[i] = f.learner.variance[i] * row * row
         for k in range(len(system.A)):
-            both = row * factor[system.state_block[k]]
-            f.track.D[i, k] *= both
-            f.gain.Y[i, k] /= both
-            f.learner.information[i, k] /= both
+            column = factor[system.state_block[k]]  # row * column alone may overflow
+            f.track.D[i, k] = f.track.D[i, k] * row * column
+            f.gain.Y[i, k] = f.gain.Y[i, k] / row / column
+            f.learner.information[i, k] = f.learner.information[i, k] / row / column

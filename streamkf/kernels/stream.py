@@ -7,20 +7,20 @@ A sample is a row [y, u, t, seq], with NaN for whatever is not given. Its answer
 import math
 
 from streamkf._arrays import Array
-from streamkf.kernels.changes import isolate, reconsider, reset_channel
 from streamkf.kernels.clock import LATE as TOO_LATE
 from streamkf.kernels.clock import UNKNOWN, periods_since_last
-from streamkf.kernels.gate import all_usual, hold_back, judge_suspects, note_suspects, rule, worst_channel
+from streamkf.kernels.gate import all_usual, judge, screen
 from streamkf.kernels.jit import entry, inlined, kernel
 from streamkf.kernels.learn import observe
 from streamkf.kernels.linalg import transform
 from streamkf.kernels.memory import Memory, attach
-from streamkf.kernels.spread import note_reading, warm_up
+from streamkf.kernels.spread import note_reading
 from streamkf.kernels.track import (
     COAST,
     LARGEST_STATE,
     acquire,
     gap_update,
+    honour_exact_readings,
     innovate,
     keep_finite,
     leap,
@@ -89,6 +89,7 @@ def _filter(f: Memory, y: Array, answer: Array) -> None:
     else:
         used = _update_with_care(f)
 
+    honour_exact_readings(f)
     bounded = True
     for i in range(n):
         bounded &= abs(track.x[i]) + abs(track.filtered[i]) < LARGEST_STATE
@@ -123,10 +124,10 @@ def _update_with_care(f: Memory) -> int:
     whiten(f)
     usual = all_usual(f)
     if not usual:
-        _screen(f)
+        screen(f)
     gap_update(f)
     if not usual:
-        note_suspects(f)
+        judge(f)
 
     used = 0
     for b in range(len(track.silent)):
@@ -140,40 +141,6 @@ def _update_with_care(f: Memory) -> int:
     if used == m:
         settle(f)
     return used
-
-
-@kernel
-def _screen(f: Memory) -> None:
-    """Take out outliers, the worst first. A channel that stays outside its gate starts its block afresh."""
-    judge_suspects(f)
-    for _ in range(len(f.work.y)):
-        j = worst_channel(f)
-        if j < 0:
-            break
-        if not hold_back(f, j):
-            _give_in(f, j)
-            acquire(f)
-        whiten(f)
-    for j in range(len(f.work.y)):
-        b = f.system.channel_block[j]
-        if abs(f.work.z[j]) > f.gate.unusual[j] and f.learner.linked[b]:
-            isolate(f, b)  # or this error, far larger than any that the links were learned on, would shake the others
-            whiten(f)
-
-
-@kernel
-def _give_in(f: Memory, j: int) -> None:
-    """The signal has jumped, or its noise has: find the state and the channel's variance again."""
-    b = f.system.channel_block[j]
-    rule(f, j, True)
-    lose(f, b)
-    reset_channel(f, j)
-    reconsider(f, b)
-    f.gate.run[j] = 0
-    if f.settings.learns_cov:
-        isolate(f, b)
-        warm_up(f, j)
-    f.gate.limit[j] = f.gate.unusual[j] = math.inf
 
 
 @kernel

@@ -93,6 +93,22 @@ def gap_update(f: Memory) -> None:
     track.steady = False
 
 
+@inlined
+def honour_exact_readings(f: Memory) -> None:
+    """Let x(t|t) agree with the channels whose noise does not show.
+
+    A learned K is off by about 1 / √N, which would leave the estimate far worse than such a sensor's own reading.
+    """
+    system, filtered = f.system, f.track.filtered
+    for j in range(len(f.work.y)):
+        if f.learner.exact[j] and f.work.present[j]:
+            residual = f.work.y[j]
+            for i in range(len(filtered)):
+                residual -= system.H[j, i] * filtered[i]
+            for i in range(len(filtered)):
+                filtered[i] += system.rest[j, i] * residual
+
+
 @kernel
 def settle(f: Memory) -> None:
     """Return to the steady gain once D no longer matters."""
@@ -137,7 +153,7 @@ def keep_finite(f: Memory) -> None:
     system, track = f.system, f.track
     for i in range(len(track.x)):
         b = system.state_block[i]
-        size = track.D[i, i] / (VAGUEST * system.vague[i] * f.spread.scale[b])
+        size = track.D[i, i] / (VAGUEST * system.vague[i] * f.spread.coarsest[b])
         if not abs(track.filtered[i]) < LARGEST_STATE:
             track.filtered[i] = 0.0
         if not abs(track.x[i]) < LARGEST_STATE:

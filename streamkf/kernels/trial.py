@@ -8,7 +8,7 @@ import math
 from streamkf.kernels.jit import kernel
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.record import LANES
-from streamkf.kernels.rungs import measure, predict, start_rungs
+from streamkf.kernels.rungs import measure, place_rungs, predict, start_rungs
 from streamkf.kernels.seed import seed
 from streamkf.kernels.simd import place, spread
 from streamkf.kernels.spread import floor
@@ -24,6 +24,9 @@ NEAR_BEST = 1.0  # of rungs this close to the best, take the fastest: too low a 
 OTHER_SHAPE = 2.0  # the handicap of shapes other than the block's first
 DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
 RESEED = -2.0  # the lead with which it replaces another seed
+
+OUTGROWN = 8.0  # a trial starts again if a channel's share of R turns out wrong by this factor
+OUTDATED = 30.0  # a gain learned at a variance this many times larger or smaller counts as no more than a seed
 
 
 @kernel
@@ -42,6 +45,8 @@ def run_trial(f: Memory, b: int) -> bool:
         if system.channel_block[j] == b and work.present[j] and trial.r[j]:
             channels += 1
             trial.seen[j] += 1
+            for s in range(system.shapes[b] * (trial.seen[j] == 1)):
+                place_rungs(f, s, b, j)
             if trial.seen[j] > system.size[b]:  # the first samples only place the state
                 inflation = work.variance[j] / f.spread.S[j, j]
                 trial.count[j] += 1
@@ -127,7 +132,8 @@ def end_round(f: Memory, b: int) -> bool:
     if not lowest < math.inf:
         trial.running[b], trial.wanted[b] = False, True
         return False
-    needed = RESEED if trial.seeding[b] else DEPOSE
+    outdated = not 1 / OUTDATED < f.spread.scale[b] / trial.scale[b] < OUTDATED
+    needed = RESEED if trial.seeding[b] or (outdated and trial.scale[b] > 0) else DEPOSE
     choice = best_shape * LANES + best
     if rungs.lead[best_shape, b, best] > (DEPOSE if choice == trial.adopted[b] else needed):
         seeded = seed(f, best_shape, b, best)
@@ -138,9 +144,23 @@ def end_round(f: Memory, b: int) -> bool:
                 rungs.lead[s, b, rung] = 0.0
     trial.round_end[b] = int(trial.age[b] * GROWTH)
     _start_round(f, b)
-    if trial.rows[b] > f.system.trial_length[best]:
+    if _outgrown(f, b):
+        trial.running[b], trial.wanted[b] = False, True
+    elif trial.rows[b] > f.system.trial_length[best]:
         trial.running[b] = trial.seeding[b] = False
+        trial.scale[b] = f.spread.scale[b]
     return seeded
+
+
+@kernel
+def _outgrown(f: Memory, b: int) -> bool:
+    """Tell whether the rungs' R no longer has the proportions that the block's channels show."""
+    for j in range(len(f.trial.r)):
+        if f.system.channel_block[j] == b and f.trial.r[j]:
+            change = f.spread.S[j, j] / f.spread.scale[b] / f.trial.r[j]
+            if not 1 / OUTGROWN < change < OUTGROWN:
+                return True
+    return False
 
 
 @kernel

@@ -1,0 +1,177 @@
+"""The library's speed with learning on, beside filters that learn nothing."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numba
+import numpy as np
+from filterpy.kalman import KalmanFilter as FilterPy
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+from benchmarks.cases import CV, CV3, case
+from benchmarks.service_rig import print_table
+from streamkf import AdaptiveFilter
+
+SAMPLES, STEPS = 200_000, 20_000
+ROUNDS = 5  # the contestants take turns, and each gives its best
+
+
+def dense(n, m):
+    """A random stable system in which every state drives every other, so that it has no independent blocks."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(n, n))
+    return case(0.95 * A / np.abs(np.linalg.eigvals(A)).max(), rng.normal(size=(m, n)), 0.1 * np.eye(n), np.eye(m))
+
+
+SHAPES = {"(2, 1)": CV, "(6, 3)": CV3, "(6, 3) dense": dense(6, 3), "(20, 8) dense": dense(20, 8)}
+
+
+def race(count, *contestants, rounds=ROUNDS):
+    """Return each one's best time, in µs for one of `count`. A contestant prepares, and returns what is timed."""
+    best = np.full(len(contestants), np.inf)
+    for _ in range(rounds):
+        for k, prepare in enumerate(contestants):
+            work, start = prepare(), time.perf_counter()
+            work()
+            best[k] = min(best[k], time.perf_counter() - start)
+    return best / count * 1e6
+
+
+def readings(each, length=SAMPLES, **changes):
+    return replace(each, length=length, **changes).simulate(0).y
+
+
+def ours(each, y):
+    f = AdaptiveFilter(each.model)
+    return lambda: f.run(y)
+
+
+def statsmodels(each, y):
+    A, H = each.model.A.copy(), each.model.H.copy()
+    peer = KalmanFilter(len(H), len(A), transition=A, design=H, selection=np.eye(len(A)), state_cov=each.Q)
+    peer.bind(y)
+    peer["obs_cov"] = each.R
+    peer.initialize_known(np.zeros(len(A)), np.eye(len(A)))
+    return peer
+
+
+@numba.njit(fastmath={"contract"})
+def fixed_gain(A, H, K, y):
+    """The least that any filter must do."""
+    (m, n), states = H.shape, np.empty((len(y), len(A)))
+    x, e = np.zeros(n), np.zeros(m)
+    for t in range(len(y)):
+        for j in range(m):
+            total = y[t, j]
+            for i in range(n):
+                total -= H[j, i] * x[i]
+            e[j] = total
+        for i in range(n):
+            total = x[i]
+            for j in range(m):
+                total += K[i, j] * e[j]
+            states[t, i] = total
+        for i in range(n):
+            total = 0.0
+            for k in range(n):
+                total += A[i, k] * states[t, k]
+            x[i] = total
+    return states
+
+
+def faster(what, mine, peer, name, target=""):
+    return what, f"{mine:.3g} µs", f"{peer:.3g} µs, {name}", f"{peer / mine:.1f} times faster", target
+
+
+def runs(shape, each, targeted):
+    y, model, rounds = readings(each), each.model, ROUNDS if targeted else 2
+    K = AdaptiveFilter(model).filter_gain
+    mine, full, lean, floor = race(
+        SAMPLES,
+        lambda: ours(each, y),
+        lambda: statsmodels(each, y).filter,
+        lambda: statsmodels(each, y).loglike,
+        lambda: lambda: fixed_gain(model.A, model.H, K, y),
+        rounds=rounds,
+    )
+    yield faster(f"`run`, {shape}", mine, full, "statsmodels `filter`", "10 times" * targeted)
+    yield faster("", mine, lean, "statsmodels `loglike`")
+    yield "", f"{mine:.3g} µs", f"{floor:.3g} µs, a fixed-gain loop", f"{mine / floor:.1f} times slower", ""
+    y = readings(each, lost_rows=0.3)
+    mine, full = race(SAMPLES, lambda: ours(each, y), lambda: statsmodels(each, y).filter, rounds=rounds)
+    yield faster(f"`run`, 30% missing, {shape}", mine, full, "statsmodels `filter`", "3 times" * targeted)
+
+
+def steps(shape, each, targeted):
+    rows = list(readings(each, STEPS))
+
+    def mine():
+        f = AdaptiveFilter(each.model)
+
+        def work():
+            for y in rows:
+                _ = f.step(y).state
+
+        return work
+
+    def filterpy():
+        f = FilterPy(each.model.n, each.model.m)
+        f.F, f.H, f.Q, f.R = each.model.A, each.model.H, each.Q, each.R
+
+        def work():
+            for y in rows:
+                f.predict()
+                f.update(y)
+
+        return work
+
+    yield faster(f"`step`, {shape}", *race(STEPS, mine, filterpy), "filterpy", "10 times" * targeted)
+
+
+def worst_step(shape, each):
+    """The same steps are timed in every round, so each one's best time leaves out the operating system's pauses."""
+    rows = list(readings(each, STEPS, r_after=100, lost_cells=0.05, spikes=0.002))
+    times = np.empty((ROUNDS, STEPS))
+    for taken in times:
+        f = AdaptiveFilter(each.model)
+        for k, y in enumerate(rows):
+            start = time.perf_counter()
+            f.step(y)
+            taken[k] = 1e6 * (time.perf_counter() - start)
+    typical, worst = np.median(times), times.min(axis=0).max()
+    what = f"worst `step`, with gaps and a change, {shape}"
+    return (
+        what,
+        f"{worst:.0f} µs ({times.max():.0f} with pauses)",
+        f"{typical:.2g} µs, the median",
+        f"{worst / typical:.0f}",
+        "",
+    )
+
+
+def two_cores():
+    y = readings(CV3, lost_rows=0.3)
+    with ThreadPoolExecutor(2) as pool:
+        both, turns = race(
+            2 * SAMPLES,
+            lambda: lambda: list(pool.map(lambda work: work(), [ours(CV3, y), ours(CV3, y)])),
+            lambda: lambda: [ours(CV3, y)(), ours(CV3, y)()],
+        )
+    return faster("two filters on two threads", both, turns, "on one")
+
+
+def growth():
+    for n in (2, 4, 8, 16, 32):
+        each = dense(n, 2)
+        y = readings(each, SAMPLES // 4)
+        times = race(len(y), lambda: ours(each, y), lambda: statsmodels(each, y).filter, rounds=2)  # noqa: B023
+        yield faster(f"`run`, 50,000 samples, ({n}, 2) dense", *times, "statsmodels `filter`")
+
+
+def main():
+    rows = []
+    for measure in (runs, steps):
+        for shape, each in SHAPES.items():
+            rows += measure(shape, each, each.model.n <= 6)
+    print_table([*rows, *(worst_step(*item) for item in SHAPES.items()), two_cores(), *growth()])
