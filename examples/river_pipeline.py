@@ -18,7 +18,7 @@ ALARM = 10  # deviations
 
 def forecast(samples):
     """Predict each hour's flow from the hour before, and score the prediction before anything learns from it."""
-    # The faults are real flows and not a sensor's spikes, so these two filters reject nothing.
+    # The faults are real flows. A gate would need the first one to learn that, so these two filters have none.
     forecaster = KalmanForecaster(LEVEL, time="Time", drift_detector=drift.ADWIN(), gate=False)
     pipeline = (
         KalmanTransformer(TREND, "flow", time="Time", gate=False)

@@ -55,35 +55,35 @@ def _size(inputs: Any) -> float:
 
 def _one_row(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
     cells = []
-    for name, value, size in (("y", y, model.m), ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)):
-        if name == "u" and u is not None and not size:
-            raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
+    for name, value, size in (("y", y, model.m), *_extras(model, u, t, seq)):
         given = as_floats(name, value)
         if given.ndim == 0 and math.isnan(given):
             given = np.full(size, np.nan)
         if given.size != size or size not in (given.shape or (1,)):
             raise InputError(f"{name} must have shape ({size},), got {given.shape}: {reprlib.repr(value)}")
-        cells.append(given.reshape(1, size))
-    return _joined(*cells)
+        cells.append(_usable(name, given.reshape(1, size)))
+    return np.hstack(cells)
 
 
 def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
     """Return N samples as an (N, width) array."""
+    readings, start = _table("y", y, None, model.m), model.m
+    rows = np.full((len(readings), model.m + model.p + 2), NAN)
+    rows[:, :start] = readings
+    for name, value, size in _extras(model, u, t, seq):
+        if value is not None:
+            rows[:, start : start + size] = _usable(name, _table(name, value, len(rows), size))
+        start += size
+    return rows
+
+
+def _extras(model: Model, u: Any, t: Any, seq: Any) -> tuple[tuple[str, Any, int], ...]:
     if u is not None and not model.p:
         raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
-    readings = table("y", y, None, model.m)
-    others = (("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1))
-    blank = np.broadcast_to(np.nan, (len(readings), model.p + 1))
-    return _joined(
-        readings,
-        *(
-            blank[:, :size] if value is None else table(name, value, len(readings), size)
-            for name, value, size in others
-        ),
-    )
+    return ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)
 
 
-def table(name: str, value: Any, rows: int | None, columns: int) -> Array:
+def _table(name: str, value: Any, rows: int | None, columns: int) -> Array:
     """Return (rows, columns) numbers. A single column may come flat, and a whole row may be None."""
     if columns > 1 and isinstance(value, list | tuple):
         value = [[None] * columns if row is None or (isinstance(row, float) and row != row) else row for row in value]
@@ -96,19 +96,13 @@ def table(name: str, value: Any, rows: int | None, columns: int) -> Array:
     return shaped
 
 
-def require_usable(name: str, values: Array) -> None:
+def _usable(name: str, values: Array) -> Array:
     """Refuse infinite or absurd inputs and stamps. A reading like that is merely an outlier."""
-    wild = np.abs(values) >= (LARGEST if name == "u" else math.inf)
-    if wild.any():
+    if name != "y" and (wild := np.abs(values) >= (LARGEST if name == "u" else math.inf)).any():
         row, column = np.argwhere(wild)[0]
         expected = f"below {LARGEST:g} in size" if name == "u" else "finite"
         raise InputError(f"{name} must be {expected}, got {values[row, column]}" + f" in row {row}" * (len(values) > 1))
-
-
-def _joined(y: Array, u: Array, t: Array, seq: Array) -> Array:
-    for name, values in (("u", u), ("t", t), ("seq", seq)):
-        require_usable(name, values if values.strides[0] else values[:1])  # broadcast rows are all alike
-    return np.concatenate([y, u, t, seq], axis=1, out=np.empty((len(y), y.shape[1] + u.shape[1] + 2)))
+    return values
 
 
 def _seconds(t: Any) -> Any:

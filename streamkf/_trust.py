@@ -74,7 +74,7 @@ def _describe(f: Memory, kind: int, sample: int, where: int, value: float) -> Ev
         return Event("noise_change", sample, text, value)
     if kind == kinds.REACQUIRED:
         channels = ", ".join(map(str, np.flatnonzero(f.system.channel_block == where)))
-        text = f"the signal on channel {channels} was lost, to a jump or a long gap: its state starts afresh"
+        text = f"the signal on channel {channels} was lost, to a jump or a long gap, and is taken up where it is now"
         return Event("reacquired", sample, text, None)
     if kind == kinds.CLOCK_RESET:
         text = f"{'seq' if where == COUNTER else 't'} went back by {-value:.6g}, and is followed from there"

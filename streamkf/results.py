@@ -15,6 +15,8 @@ from streamkf.model import Model
 if TYPE_CHECKING:
     import pandas as pd
 
+_STATUSES = np.array(STATUSES)
+
 
 class Columns:
     """The index of each field in one of the kernels' rows of answers, or in `many` of them."""
@@ -104,7 +106,8 @@ class Estimates(_Answers):
     @property
     def status(self) -> NDArray[np.str_]:
         """Each sample's status, as in `Estimate`."""
-        return np.take(np.array(STATUSES, np.str_), self._rows[self._columns.status].astype(np.intp).ravel())
+        statuses: NDArray[np.str_] = _STATUSES[self._rows[self._columns.status].astype(np.intp)]
+        return statuses
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the states by name, their error bars if any, the innovations and the status, on y's own index."""

@@ -1,6 +1,6 @@
 """The gradient of a window: one backward pass of the paper's adjoint system.
 
-Only new rows count. Their gradient is that of the whole window, less that of its old rows.
+Each row counts once, while it is new. Old rows only carry the adjoint back.
 """
 
 from streamkf.kernels.jit import kernel
@@ -15,33 +15,34 @@ def window_score(f: Memory) -> None:
     window, work = f.window, f.work
     clear(work.score)
     clear(work.information)
-    if window.detailed:
-        fill_in(f)
-    for rows in (window.old, window.rows):
-        assign(work.score, -1.0, work.score)
-        assign(work.information, -1.0, work.information)
-        if window.detailed:
-            _gap_pass(f, rows)
-        else:
-            _steady_pass(f, rows)
     if not window.detailed:
-        assign(work.mn1, 1.0, work.score)
-        multiply(work.score, f.spread.Wt, work.mn1)
-        assign(work.information, float(window.rows - window.old), f.gain.Y)
+        _steady_pass(f)
+        return
+    # With gaps, the new rows' score is that of the whole window, less that of its old rows.
+    fill_in(f)
+    _gap_pass(f, window.old)
+    assign(work.score, -1.0, work.score)
+    assign(work.information, -1.0, work.information)
+    _gap_pass(f, window.rows)
 
 
 @kernel
-def _steady_pass(f: Memory, rows: int) -> None:
-    """From the newest row to the oldest: score += z rᵀ, then r = (A - L H)ᵀ r + (C⁻¹ H)ᵀ z."""
-    r, carried, score, closed, WH = f.work.n1, f.work.n2, f.work.score, f.gain.closed, f.spread.WH
+def _steady_pass(f: Memory) -> None:
+    """From the newest row to the oldest: score += S⁻¹ e rᵀ, then r = (A - L H)ᵀ r, plus Hᵀ S⁻¹ e if the row is new."""
+    window, work, closed, WH = f.window, f.work, f.gain.closed, f.spread.WH
+    r, carried, total = work.n1, work.n2, work.mn1
+    clear(total)
     for i in range(len(r)):
         r[i] = 0.0
-    for row in range(rows - 1, -1, -1):
+    for row in range(window.rows - 1, -1, -1):
         z = f.rows.z[:, row]
-        add_outer(score, z, r)
-        transform(carried, z, WH)
-        add_transform(carried, carried, r, closed)
+        add_outer(total, z, r)
+        transform(carried, r, closed)
+        if row >= window.old:
+            add_transform(carried, carried, z, WH)
         r, carried = carried, r
+    multiply(work.score, f.spread.Wt, total)
+    assign(work.information, float(window.rows - window.old), f.gain.Y)
 
 
 @kernel

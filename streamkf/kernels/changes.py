@@ -19,7 +19,7 @@ SETTLING = 150.0  # samples for each state after a change, in which further alar
 FAR_LOUDER = 6.0  # a ratio of variances that the few samples of a warm-up do not reach by chance
 MISFIT = 0.3  # the relative error of the gain that its CUSUMs look for
 SUSPICION = 2.5  # log-likelihood ratio; low, since all that it costs is a trial
-CONVICTION = 9.0  # the same, for letting go of the gain although no rung has beaten it
+CONVICTION = 12.0  # the same, for letting go of the gain although no rung has beaten it
 FIGURE_MEMORY = 2000.0  # samples behind the running NIS and whiteness
 
 
@@ -38,23 +38,27 @@ def watch_variance(f: Memory, j: int, square: float) -> bool:
 @kernel
 def answer_alarms(f: Memory) -> None:
     """Rescale each channel whose CUSUM has passed the alarm, by the mean z² since that CUSUM left zero."""
-    watch, C = f.watch, f.spread.C
-    for j in range(len(C)):
+    watch = f.watch
+    for j in range(len(watch.louder)):
         if watch.louder[j] > ALARM:
-            ratio = 4 * (watch.louder[j] / watch.louder_length[j] + HALF_LOG_2)
+            change_variance(f, j, 4 * (watch.louder[j] / watch.louder_length[j] + HALF_LOG_2))
         elif watch.quieter[j] > ALARM:
-            ratio = max(2 * (HALF_LOG_2 - watch.quieter[j] / watch.quieter_length[j]), 1e-12)
-        else:
-            continue
-        reset_channel(f, j)
-        for k in range(j, len(C)):
-            C[k, j] *= math.sqrt(ratio)
-        f.spread.evidence[j] = FRESH_EVIDENCE
-        announce(f, f.system.channel_block[j], j, ratio)
-        reconsider(f, f.system.channel_block[j])
-        refresh(f)
-        if ratio > 1:
-            isolate(f, f.system.channel_block[j])
+            change_variance(f, j, max(2 * (HALF_LOG_2 - watch.quieter[j] / watch.quieter_length[j]), 1e-12))
+
+
+@kernel
+def change_variance(f: Memory, j: int, ratio: float) -> None:
+    """Take it that a channel's variance has changed by about this factor."""
+    b, C = f.system.channel_block[j], f.spread.C
+    for k in range(j, len(C)):
+        C[k, j] *= math.sqrt(ratio) if f.system.channel_block[k] == b or ratio < 1 else 1.0
+    f.spread.evidence[j] = FRESH_EVIDENCE
+    reset_channel(f, j)
+    announce(f, b, j, ratio)
+    reconsider(f, b)
+    refresh(f)
+    if ratio > 1:
+        isolate(f, b)
 
 
 @kernel

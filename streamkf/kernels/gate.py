@@ -6,11 +6,11 @@ or it is back. Suspects are rejected until the verdicts say that errors of their
 
 import math
 
-from streamkf.kernels.changes import is_settled, isolate, reconsider, reset_channel
+from streamkf.kernels.changes import change_variance, is_settled, isolate, reconsider, reset_channel
 from streamkf.kernels.jit import inlined, kernel
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.spread import quantum, warm_up
-from streamkf.kernels.track import acquire, lose, whiten
+from streamkf.kernels.track import acquire, lose, shift, whiten
 
 UNUSUAL = 5.0  # standard deviations: Gaussian noise goes beyond once in 1.7 million samples
 DOUBT = 8.0  # samples: a variance from this few doubles that distance, as Student's t has wider tails
@@ -21,6 +21,9 @@ MOST_TRUST = 4.0  # either way, so that a few verdicts can always turn the gate 
 MEMORY = 5000.0  # samples in which verdicts fade
 PATIENCE = 4.0  # rejections in a row after which the signal is believed: at no trust,
 PATIENCE_BOUNDS = 1.0, 8.0  # and at full trust and full distrust
+AGREEMENT = 0.95  # the share of a run's squared errors that its mean explains, if the signal has made a step
+AFTERMATH = 50  # samples after a step in which another one shows that more than the level had changed
+LOUDEST = 1e200  # the largest factor by which a variance changes at once
 
 
 @inlined
@@ -56,32 +59,55 @@ def _challenge(f: Memory, j: int) -> bool:
     if not f.settings.gated or abs(e) <= max(STEPS * quantum(f, j), trusted):
         # An error far larger than those that the links were learned on would shake the other blocks.
         return isolate(f, f.system.channel_block[j])
-    if gate.run[j] + 0.5 >= min(max(PATIENCE - 2 * gate.trust[j], PATIENCE_BOUNDS[0]), PATIENCE_BOUNDS[1]):
-        _give_in(f, j)
-        return True
+    if not gate.run[j]:
+        gate.total[j] = gate.sizes[j] = gate.squares[j] = 0.0
     if not gate.suspect[j]:
         gate.suspect[j], gate.taken[j] = e, 0.0
     gate.run[j] += 1
-    f.work.present[j] = False
+    gate.total[j] += e
+    gate.sizes[j] += abs(e)
+    gate.squares[j] += e * e
+    if gate.run[j] - 0.5 < min(max(PATIENCE - 2 * gate.trust[j], PATIENCE_BOUNDS[0]), PATIENCE_BOUNDS[1]):
+        f.work.present[j] = False
+    else:
+        _give_in(f, j)
     return True
 
 
 @kernel
 def _give_in(f: Memory, j: int) -> None:
-    """The signal has jumped, or its noise has: find the state and the variances again."""
-    b = f.system.channel_block[j]
-    f.gate.suspect[j] = f.work.e[j]
-    _rule(f, j, True)
+    """Believe a run of rejected readings. Their pattern says what has happened."""
+    gate, b, e = f.gate, f.system.channel_block[j], f.work.e[j]
+    run, total, squares = gate.run[j], gate.total[j], gate.squares[j]
+    level = total * total > AGREEMENT * run * squares
+    growing = abs(total) == gate.sizes[j] and abs(e) * run > abs(total)
     isolate(f, b)
+    if level or growing or not f.settings.learns_cov:
+        gate.suspect[j] = e
+        _rule(f, j, True)
+        if level and f.counters.samples >= gate.shifted[j]:
+            gate.shifted[j] = f.counters.samples + AFTERMATH
+            shift(f, j)
+        else:
+            _start_over(f, j)
+    else:  # errors on all sides are louder noise, and the state is as good as it was
+        change_variance(f, j, min(squares / run / f.work.variance[j], LOUDEST))
+        gate.suspect[j], f.window.spoiled = 0.0, True
+    set_thresholds(f)
+    whiten(f)
+
+
+@kernel
+def _start_over(f: Memory, j: int) -> None:
+    """Find the state and the variances of a channel's block again."""
+    b = f.system.channel_block[j]
     lose(f, b)
     reset_channel(f, j)
     f.watch.former[j] = f.spread.S[j, j] * is_settled(f, b)
     reconsider(f, b)
     if f.settings.learns_cov:
         warm_up(f, b)
-    set_thresholds(f)
     acquire(f)
-    whiten(f)
 
 
 @kernel

@@ -140,6 +140,10 @@ class Gate(Record):
     trust: Array = real("m")  # suspects that proved real, less those that did not, with a fading memory
     largest: Array = real("m")  # the largest error that proved real
     run: Wholes = whole("m")  # rejections in a row
+    total: Array = real("m")  # the sums of their errors, of those errors' sizes, and of their squares
+    sizes: Array = real("m")
+    squares: Array = real("m")
+    shifted: Array = real("m")  # the sample count up to which a further step is no mere step
     suspect: Array = real("m")  # the error that awaits a verdict, or 0
     taken: Array = real("m")  # how far that error has moved the channel's prediction
 

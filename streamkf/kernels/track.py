@@ -23,6 +23,7 @@ from streamkf.kernels.linalg import (
 from streamkf.kernels.memory import Memory
 
 SETTLED = 1e-12  # tr(Y D), all the excess innovation variance still to come, below which D counts as zero
+SETTLED_WHILE_LEARNING = 1e-6  # the gain itself is far less certain than that
 COAST = 512  # periods of silence that are stepped through one by one; the rest of a gap is leapt
 VAGUEST = 1e6  # times the vague variance: a larger D would leave the next update no digits
 STILL_VAGUE = 1e3  # F / S above which a channel's first reading places the state outright
@@ -112,7 +113,7 @@ def honour_exact_readings(f: Memory) -> None:
 @kernel
 def settle(f: Memory) -> None:
     """Return to the steady gain once D no longer matters."""
-    if abs(inner(f.gain.Y, f.track.D)) < SETTLED:
+    if abs(inner(f.gain.Y, f.track.D)) < (SETTLED_WHILE_LEARNING if f.settings.learns_gain else SETTLED):
         clear(f.track.D)
         f.track.steady = True
 
@@ -181,8 +182,25 @@ def lose(f: Memory, b: int) -> None:
     track.steady = False
     if not track.lost[b]:
         track.lost[b] = True
-        f.counters.restarts += 1
-        report(f, REACQUIRED, b, 0.0)
+        _note_restart(f, b)
+
+
+@kernel
+def shift(f: Memory, j: int) -> None:
+    """Move the level that a channel reads to its reading. Rates and swings stay as they were."""
+    track, rest = f.track, f.system.rest[j]
+    for i in range(len(rest)):
+        track.x[i] += rest[i] * f.work.e[j]
+        for k in range(len(rest)):
+            track.D[i, k] += STILL_VAGUE * f.work.variance[j] * rest[i] * rest[k]
+    innovate(f)
+    _note_restart(f, f.system.channel_block[j])
+
+
+@kernel
+def _note_restart(f: Memory, b: int) -> None:
+    f.counters.restarts += 1
+    report(f, REACQUIRED, b, 0.0)
     f.trial.wanted[b] |= f.trial.running[b]
     f.trial.running[b] = False
 

@@ -23,10 +23,11 @@ EMPTY_EVERY = 16  # samples whose variances can be multiplied without overflow
 NEAR_BEST = 1.0  # of rungs this close to the best, take the fastest: too low a gain is the dangerous side
 OTHER_SHAPE = 2.0  # the handicap of shapes other than the block's first
 DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
+REPLACE = 2.0  # the lead with which it replaces an outdated one
 RESEED = -2.0  # the lead with which it replaces another seed
 
 OUTGROWN = 8.0  # a trial starts again if a channel's share of R turns out wrong by this factor
-OUTDATED = 30.0  # a gain learned at a variance this many times larger or smaller counts as no more than a seed
+OUTDATED = 30.0  # a gain learned at a variance this many times larger or smaller is outdated
 
 
 @kernel
@@ -133,7 +134,7 @@ def end_round(f: Memory, b: int) -> bool:
         trial.running[b], trial.wanted[b] = False, True
         return False
     outdated = not 1 / OUTDATED < f.spread.scale[b] / trial.scale[b] < OUTDATED
-    needed = RESEED if trial.seeding[b] or (outdated and trial.scale[b] > 0) else DEPOSE
+    needed = RESEED if trial.seeding[b] else REPLACE if outdated and trial.scale[b] > 0 else DEPOSE
     choice = best_shape * LANES + best
     if rungs.lead[best_shape, b, best] > (DEPOSE if choice == trial.adopted[b] else needed):
         seeded = seed(f, best_shape, b, best)

@@ -7,7 +7,7 @@ from streamkf.kernels.memory import Memory
 TAIL = 2.0  # time constants of old rows that carry the adjoint back
 HOP_SHARE = 1 / 8  # of the time since the last change: steps stay small against what is already known
 HOP_HEAD_START = 16.0  # samples, so that the first hop is two rows
-LONGEST_HOP = 192  # rows; a step then costs a few nanoseconds a sample, and a change is seen soon enough
+FULL_HOP = 192  # rows; a step then costs a few nanoseconds a sample, and a change is seen soon enough
 
 
 @inlined
@@ -45,14 +45,14 @@ def slide(f: Memory, keep: bool, detailed: int) -> None:
     """Drop all but the tail, or everything, and plan the next hop. The first `detailed` rows had gaps among them."""
     window, rows, settings = f.window, f.rows, f.settings
     room = len(rows.W)
+    wanted = min(TAIL / f.gain.decay, room) + max(len(f.system.A), f.watch.products.shape[1])
     hop = settings.hop
     if not hop:
-        evidence = LONGEST_HOP / HOP_SHARE
+        evidence = max(FULL_HOP, wanted) / HOP_SHARE  # a step should not spend most of its time on old rows
         for j in range(len(rows.z)):
             if not f.track.silent[f.system.channel_block[j]] > room and f.spread.evidence[j]:
                 evidence = min(evidence, f.watch.calm[f.system.channel_block[j]] + HOP_HEAD_START)
         hop = max(min(int(HOP_SHARE * evidence), room // 2), 1)
-    wanted = min(TAIL / f.gain.decay, room) + max(len(f.system.A), f.watch.products.shape[1])
     tail = min(int(wanted), window.rows, room - hop) if keep and not settings.plain_batch else 0
     drop = window.rows - tail
     for j in range(len(rows.z)):

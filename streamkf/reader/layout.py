@@ -174,7 +174,8 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
     """Return the layout under a header. Rows of units have text where the data has values, and no value at all."""
     names = _header_cells(lines[header], separator)
     after = [i for i in range(header + 1, len(lines)) if not is_remark(lines[i])]
-    columns = _shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or range(len(names))
+    asked = [i for name in options.columns for i in matches(name, names)]
+    columns = _shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or asked or range(len(names))
     units, start = [""] * len(names), header + 1
     # A dash is a column without a unit, unless the rows below use it for a missing value.
     dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)

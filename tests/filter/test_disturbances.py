@@ -77,6 +77,17 @@ def test_a_change_of_noise_is_reported_and_followed(change):
     assert_allclose(f.innovation_cov, optimum(after)[1], rtol=0.1)
 
 
+@pytest.mark.parametrize("factor", [100, 1e4])
+def test_louder_noise_is_not_taken_for_a_jump(factor):
+    """Starting afresh from two noisy readings would give a wild velocity."""
+    ratios = []
+    for seed in range(9):
+        run = stream(CV, 4000, seed, r_after=factor)
+        ours, untuned = (AdaptiveFilter(CV.model, learn=learn).run(run.y).state for learn in (True, False))
+        ratios.append(worse_by(run, ours, untuned, slice(2000, 2100)))
+    assert np.median(ratios) < 1
+
+
 def test_a_slow_change_is_reported():
     f = AdaptiveFilter(CV.model)
     f.run(stream(CV, 20_000, r_after=0.01, gradual=True).y)

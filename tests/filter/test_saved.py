@@ -4,7 +4,6 @@ import copy
 import pickle
 import struct
 import zlib
-from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -15,8 +14,8 @@ from benchmarks.cases import CV, CV3
 from streamkf import AdaptiveFilter, Model, SavedStateError
 from streamkf._saved import VERSION
 from tests.filter.rig import eventful, stream
+from tests.filter.saved_fixture import ARRAYS, FOLDER
 
-SAVED = Path(__file__).with_name("saved")
 Y = stream(CV, 2000).y
 
 
@@ -38,11 +37,11 @@ def test_a_copy_goes_on_exactly_and_independently(twin):
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_format_opens_whole(version):
     """Each file was saved in mid-trial, with gaps in its window. Its JSON has what was in it, and what came next."""
-    f = AdaptiveFilter.from_bytes((SAVED / f"version_{version}.bin").read_bytes())
-    known = msgspec.json.decode((SAVED / f"version_{version}.json").read_bytes())
+    f = AdaptiveFilter.from_bytes((FOLDER / f"version_{version}.bin").read_bytes())
+    known = msgspec.json.decode((FOLDER / f"version_{version}.json").read_bytes())
     assert msgspec.to_builtins(f.stats) == known["stats"]
     assert (list(f.model.states), f.options.window) == (known["states"], known["window"])
-    for name in ("gain", "filter_gain", "innovation_cov", "state", "predicted", "excess_cov", "held_input"):
+    for name in ARRAYS:
         assert_array_equal(getattr(f, name), known[name])
     assert [event.kind for event in f.events()] == known["events"]
     assert_allclose(f.run(known["y"], t=known["t"]).state, known["estimates"], rtol=1e-6, atol=1e-6)

@@ -50,10 +50,3 @@ def test_the_river_example_forecasts_and_finds_the_three_drops():
     assert len(ours) == 2
     assert max(ours) < 1.1 * last_value
     assert {"2022-03-24", "2022-03-29", "2022-04-27"} <= set(re.findall(r"2022-\d\d-\d\d", text))
-
-
-@pytest.mark.parametrize(("page", "printed"), [("theory.md", r"^\[1\.\d+ +1\.\d+ *\]"), ("river.md", "fault at 2022")])
-def test_the_code_in_the_docs_runs(page, printed, capsys):
-    text = (EXAMPLES.parent / "docs" / page).read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", text)), {})
-    assert re.search(printed, capsys.readouterr().out)

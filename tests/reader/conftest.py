@@ -18,6 +18,8 @@ def read(tmp_path):
         notes = []
         with LogReader(path, ReadOptions(**options), notes.append) as log:
             blocks = list(log)
+        if not blocks:
+            return SimpleNamespace(y=[], lines=[])
         fields = {
             name: None if parts[0] is None else np.concatenate(parts).tolist()
             for name, parts in zip(blocks[0]._fields, zip(*blocks, strict=True), strict=True)
