@@ -16,7 +16,7 @@ if __name__ == "__main__":
     model = Model(CV3.model.A, CV3.model.H, B=[0, 1e-3, 0, 0, 0, 0], dt=1.0, states=list("abcdef"))
     y, _, t = eventful(CV3)
     f = AdaptiveFilter(model, window=256, error_bars=True)
-    f.run(y[:1580], [0.5] * 1580, t[:1580])
+    f.run(y[:1590], [0.5] * 1590, t[:1590])
     assert f._memory.trial.running.any()
     assert f._memory.window.detailed
     FOLDER.mkdir(exist_ok=True)
@@ -24,6 +24,6 @@ if __name__ == "__main__":
         file.write(f.to_bytes())
     known = {name: getattr(f, name).tolist() for name in ARRAYS}
     known |= {"stats": f.stats, "states": model.states, "window": 256, "events": [e.kind for e in f.events()]}
-    known |= {"y": y[1580:1640].tolist(), "t": t[1580:1640].tolist()}
+    known |= {"y": y[1590:1650].tolist(), "t": t[1590:1650].tolist()}
     known["estimates"] = f.run(known["y"], t=known["t"]).state.tolist()
     (FOLDER / f"version_{VERSION}.json").write_bytes(msgspec.json.encode(known) + b"\n")
