@@ -65,8 +65,11 @@ def find_layout(lines: list[str], options: ReadOptions) -> Layout:
     ranked = [stated] if stated else sorted(SEPARATORS, key=lambda separator: -_share_of_values(body, separator))
     if wanted := [name for name in options.wanted if not is_position(name)]:
         for separator in ranked:
-            header = _named_header(lines, separator, wanted, _shape(body, separator)[0])
+            width = _shape(body, separator)[0]
+            header = _named_header(lines, separator, wanted, width)
             if header is not None:
+                if separator == " " != ranked[0] and (width == 1 or len(split(lines[header], ranked[0])) > 1):
+                    continue  # what was asked for is only one word of a name, as "Time" is of "Time (s)"
                 if not stated and len(split(lines[header], separator)) == 1:
                     separator = ONE_COLUMN
                 return _below(lines, separator, header, options)

@@ -222,3 +222,20 @@ def test_any_text_is_read_or_refused(read, pieces, options):
     except InputError:
         return
     assert log.lines == sorted(set(log.lines))
+
+
+@pytest.mark.parametrize(
+    ("text", "word", "name"),
+    [
+        ("Position (m),Time (s)\n1,5\n2,6\n", "position", r"Position \(m\)"),
+        ("temp C\n1.5\n2.5\n", "temp", "temp C"),
+        ("Date Time,x\n2024-01-01 10:00:00,1\n2024-01-01 10:00:01,2\n", "Date", "Date Time"),
+    ],
+)
+def test_one_word_of_a_name_does_not_make_spaces_the_separator(read, text, word, name):
+    with pytest.raises(InputError, match=f"no column '{word}'. Did you mean '{name}'"):
+        read(text, columns=word)
+
+
+def test_names_show_that_spaces_separate_what_could_be_grouped_digits(read):
+    assert read("x y\n1 234\n2 345\n", columns="x,y").y == [[1, 234], [2, 345]]
