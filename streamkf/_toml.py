@@ -1,11 +1,14 @@
 """Read a TOML file into a checked type, however an editor saved it."""
 
 import codecs
+import difflib
 import os
+import re
 import tomllib
 from typing import Any, TypeVar
 
 import msgspec
+from msgspec import inspect
 
 from streamkf._text import marked_encoding
 from streamkf.errors import InputError
@@ -39,4 +42,31 @@ def convert_toml(table: Any, type: type[T], path: str | os.PathLike[str]) -> T:
     try:
         return msgspec.convert(table, type)
     except msgspec.ValidationError as error:
-        raise InputError(f"{path}: {str(error).replace('`$.', '`')}") from None
+        raise InputError(f"{path}: {str(error).replace('`$.', '`')}{_advice(str(error), type)}") from None
+
+
+def _advice(complaint: str, root: Any) -> str:
+    """Return what would be right at the place that msgspec complains of, which it does not say itself."""
+    keys = re.findall(r"\w+", complaint.partition(" - at `$")[2])
+    wanted = inspect.type_info(root)
+    for key in keys:
+        if isinstance(wanted, inspect.StructType):
+            wanted = next((field.type for field in wanted.fields if field.name == key), wanted)
+        elif isinstance(wanted, inspect.ListType):
+            wanted = wanted.item_type
+        if isinstance(wanted, inspect.UnionType):  # an optional key
+            wanted = wanted.types[0]
+    match wanted:
+        case inspect.LiteralType(values=values):
+            return f". It can be {', '.join(map(repr, values))}"
+        case inspect.StructType(fields=fields) if unknown := re.search("unknown field `(.*?)`", complaint):
+            names = {field.name.lower(): field.name for field in fields}
+            close = difflib.get_close_matches(unknown[1].lower(), names)
+            return f". Did you mean `{names[close[0]]}`?" if close else f". The keys are {', '.join(names.values())}"
+        case inspect.ListType(item_type=inspect.StructType()):
+            return f". It takes one or more tables, each headed [[{keys[-1]}]]"
+        case inspect.StructType() if keys and keys[-1].isidentifier() and "got `array`" in complaint:
+            return f". It takes one table, headed [{keys[-1]}]"
+        case inspect.ListType(item_type=inspect.FloatType() | inspect.ListType()):
+            return ". A matrix is a list of rows, such as [[1.0, 0.0]]"
+    return ""

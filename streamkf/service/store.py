@@ -79,8 +79,7 @@ def read_filters(path: StorePath, name: str | None = None) -> Iterator[tuple[str
 
 def check_store(path: StorePath, rules: Sequence[Rule]) -> None:
     """Refuse a store that is damaged or newer, or holds a stream that learned on another model than its rule's."""
-    if not Path(path).resolve().parent.is_dir():
-        raise StoreError(f"cannot use the store {path}: its folder does not exist")
+    _require_place(path)
     if not Path(path).exists():
         return
     with _explained(path), closing(_connect(path, "ro")) as db:
@@ -97,9 +96,9 @@ class Store:
 
     def __init__(self, path: StorePath, rules: Sequence[Rule] = ()) -> None:
         self.path = path
+        _require_place(path)
         with _explained(path), ExitStack() as stack:
-            if Path(path).resolve().parent.is_dir():
-                stack.enter_context(closing(_lock(path)))
+            stack.enter_context(closing(_lock(path)))
             check_store(path, rules)
             self._writer = stack.enter_context(closing(_connect(path, "rwc")))
             # With a write-ahead log, readers never wait, and a killed process leaves whole transactions.
@@ -145,6 +144,13 @@ class Store:
             doomed = [glob] if glob in names else [name for name in names if fnmatch.fnmatchcase(name, glob)]
             db.executemany("DELETE FROM streams WHERE name = ?", zip(doomed, strict=True))
         return len(doomed)
+
+
+def _require_place(path: StorePath) -> None:
+    if Path(path).is_dir():
+        raise StoreError(f"cannot use the store {path}: it is a folder. Name a file in it, such as streamkf.db")
+    if not Path(path).resolve().parent.is_dir():
+        raise StoreError(f"cannot use the store {path}: its folder does not exist")
 
 
 def _connect(path: StorePath, mode: str) -> sqlite3.Connection:

@@ -32,7 +32,13 @@ def check(path):
         ({"input": 'connect = "tcp://*:5555"'}, r"input\[0\].connect"),
         ({"input": 'bind = "tcp://*:5555"'}, "plaintext = true"),
         ({"input": 'bind = "ipc://a"\nsocket = "push"'}, r"input\[0\].socket"),
-        ({"input": 'bind = "ipc://a"\nformat = "xml"'}, r"input\[0\].format"),
+        ({"input": 'bind = "ipc://a"\nformat = "xml"'}, r"input\[0\].format.*'f32', 'f64', 'json', 'msgpack'"),
+        ({"model": 'preset = "constant_velocity"'}, "preset.*It can be .*'constant-velocity'"),
+        ({"model": "a = [[1.0]]"}, "`a`.*Did you mean `A`"),
+        ({"model": "A = [[1.0]]\nH = [1.0]"}, r"H\[0\].*a list of rows"),
+        ({"more": "[[state]]"}, r"one table, headed \[state\]"),
+        ({"more": '[state]\npath = "a.db"\nevery = 1'}, "`every`.*The keys are path, interval, idle"),
+        ({"more": '[state]\npath = "."'}, "it is a folder"),
         ({"input": 'bind = "ipc://a"\nsubscribe = ["a"]'}, "`subscribe` needs"),
         ({"input": 'bind = "ipc://a"', "output": 'bind = "ipc://a"'}, "output.bind.*earlier socket"),
         ({"output": 'bind = "tcp://0.0.0.0:5556"'}, "output.bind.*open to other machines"),
@@ -71,3 +77,9 @@ def test_only_loopback_and_ipc_are_local():
     hosts = "127.0.0.1", "127.9.9.9", "localhost", "[::1]", "*", "0.0.0.0", "[::]", "eth0", "127.0.0.1.example"
     assert [is_local(f"tcp://{host}:1") for host in hosts] == [True] * 4 + [False] * 5
     assert is_local("ipc://a")
+
+
+def test_single_brackets_are_explained(config):
+    path = config()
+    path.write_text(path.read_text().replace("[[input]]", "[input]"))
+    assert "each headed [[input]]" in check(path).stderr
