@@ -123,8 +123,15 @@ class Service:
             await asyncio.sleep(TICK)
 
 
+def stop_signals() -> list[int]:
+    """Return the signals that end the service in good order. A closed terminal is one, unless under nohup."""
+    hangup = getattr(signal, "SIGHUP", None)
+    heeded = [hangup] if hangup and signal.getsignal(hangup) != signal.SIG_IGN else []
+    return [signal.SIGTERM, signal.SIGINT, *heeded]
+
+
 def serve(setup: Setup) -> bool:
-    """Run a service in this process until SIGTERM or SIGINT, and return whether everything was saved."""
+    """Run a service in this process until one of `stop_signals`, and return whether everything was saved."""
 
     async def main() -> bool:
         with ExitStack() as stack:
@@ -135,7 +142,7 @@ def serve(setup: Setup) -> bool:
                 with blame("metrics.bind"):
                     web = stack.enter_context(MetricsServer(*setup.config.metrics.address()))
             service, loop = Service(setup), asyncio.get_running_loop()
-            for number in (signal.SIGTERM, signal.SIGINT):
+            for number in stop_signals():
                 try:
                     loop.add_signal_handler(number, service.stop)
                 except NotImplementedError:  # Windows

@@ -17,6 +17,7 @@ import zmq
 from streamkf import AdaptiveFilter
 from streamkf.service.config import load_setup
 from streamkf.service.server import STALLED, Service
+from streamkf.service.store import read_filters
 from tests.service.conftest import ANY_PORT
 from tests.service.launch import receive, until
 from tests.streams.rig import CV, field, track
@@ -220,3 +221,17 @@ def test_an_output_that_connects_tries_again_after_a_failed_handshake(serve, con
     reader.bind(endpoint)
     until(lambda: sender.send(ONE) or reader.poll(100))
     assert receive(reader, 1)[0]["stream"] == "default"
+
+
+def test_a_closed_terminal_saves_like_sigterm(serve, tmp_path):
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # a child inherits nohup
+    try:
+        service = serve('[state]\npath = "a.db"\ninterval = 1000')
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    reader = service.reader()
+    service.sender().send(ONE)
+    receive(reader, 1)
+    os.kill(service.process.pid, signal.SIGHUP)
+    assert service.wait() == 0
+    assert [filter.stats.samples for _, filter in read_filters(tmp_path / "a.db")] == [1]
