@@ -93,7 +93,8 @@ class Lines:
                         out.flush()
                         return
                 elif message.get("kind") == "refused":
-                    self._warn(f"the service refused a message: {message.get('message')}")
+                    whose = f" for {name}" if (name := message.get("stream")) else ""
+                    self._warn(f"the service refused a message{whose}: {message.get('message')}")
             out.flush()
 
     def _warn(self, text: str) -> None:

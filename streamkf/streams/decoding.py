@@ -65,6 +65,7 @@ def _object_decoder(encoding: Encoding, limits: Limits) -> Decoder:
             return plain(payload)
         except _UNREADABLE:
             pass
+        tree = None
         try:
             tree = codec.decode(_finite_json(payload) if encoding == "json" else payload)
             if not _deeper(tree, limits.nesting):
@@ -73,7 +74,9 @@ def _object_decoder(encoding: Encoding, limits: Limits) -> Decoder:
         except RecursionError:
             pass
         except (msgspec.DecodeError, ValueError, TypeError, OverflowError) as error:
-            raise Refusal("malformed", f"the payload is not a sample in {encoding}: {str(error)[:_DIGEST]}") from None
+            name = tree.get("stream") if isinstance(tree, dict) else None
+            problem = f"the payload is not a sample in {encoding}: {str(error)[:_DIGEST]}"
+            raise Refusal("malformed", problem, name if isinstance(name, str) else None) from None
         raise limits.refusal("nesting", f"the payload nests more than {limits.nesting} deep")
 
     return decode

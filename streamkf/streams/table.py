@@ -168,7 +168,7 @@ class Table:
         if publish is None and write is None:
             return
         try:
-            name = refusal.stream or self._name(key) or None
+            name = self._name(key or (refusal.stream or "").encode()) or None
         except Refusal:
             name = None
         if publish is not None:

@@ -165,3 +165,10 @@ def test_an_unreadable_saved_filter_is_not_replaced():
     assert rig.take(GOOD) is None
     assert rig.published("event/s/")[0]["reason"] == "store"
     assert not rig.table.unsaved
+
+
+@pytest.mark.parametrize(("frame", "key", "name"), [(b"", "k", "k"), (b"f", "k", "f"), (b"", "k" * 256, None)])
+def test_a_malformed_sample_is_reported_to_its_stream(frame, key, name):
+    rig = Rig()
+    rig.take({"y": ["high"], "stream": key}, frame)
+    assert [event["stream"] for event in rig.published(f"event/{name or ''}/")] == [name]
