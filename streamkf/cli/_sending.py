@@ -1,5 +1,6 @@
 """Put rows on the wire for `send`."""
 
+import json
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -8,11 +9,14 @@ from itertools import repeat
 from typing import Self
 
 import zmq
+from msgspec.structs import replace
 
 from streamkf.reader import Block, LogReader, ReadOptions
 from streamkf.reader.lines import Lines
 from streamkf.reader.options import Notify
 from streamkf.service.client import Delivery, Route
+from streamkf.streams.decoding import decoder
+from streamkf.streams.limits import Limits, Refusal
 from streamkf.streams.messages import ENCODERS, Encoding, Sample
 
 Row = tuple[str, Sample]
@@ -20,6 +24,35 @@ Row = tuple[str, Sample]
 CLOCK_STEP = 10.0  # seconds: a stamp further back than this is a new clock, not a row out of order
 HELD_UP = 5.0  # seconds of waiting on the service before saying so
 ABORT_LINGER_MS = 1000
+_SAMPLE_KEYS = frozenset(Sample.__struct_fields__)
+
+
+def looks_like_samples(lines: Lines, reading: ReadOptions) -> bool:
+    """Say whether the first line is a message as the service takes it, and no option asks for another reading."""
+    if reading != ReadOptions(encoding=reading.encoding):
+        return False
+    lines.unread(first := lines.read())
+    try:
+        record = json.loads(next((line for line in first if line.strip()), ""))
+    except (ValueError, RecursionError):
+        return False
+    return isinstance(record, dict) and isinstance(record.get("y"), list) and record.keys() <= _SAMPLE_KEYS
+
+
+def sample_rows(lines: Lines, stream: str | None, default: str) -> Iterator[list[Row]]:
+    """Yield lines that are messages already. One goes to `stream`, or else to its own, or else to `default`."""
+    decode = decoder("json", Limits())
+    while batch := lines.read():
+        rows: list[Row] = []
+        for number, line in enumerate(batch, lines.number - len(batch)):
+            try:
+                samples = decode(line.encode(errors="surrogateescape")) if line.strip() else []
+            except Refusal as error:
+                yield rows
+                raise lines.error(number, str(error)) from None
+            for sample in [samples] if isinstance(samples, Sample) else samples:
+                rows.append((stream or sample.stream or default, replace(sample, stream=None)))
+        yield rows
 
 
 def table_rows(lines: Lines, reading: ReadOptions, stream: str, notify: Notify) -> Iterator[list[Row]]:

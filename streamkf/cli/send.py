@@ -54,7 +54,7 @@ def command(
     A service that falls behind slows the sending down, and nothing is dropped.
     """
     from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
-    from streamkf.cli._sending import Pacer, Sender, table_rows
+    from streamkf.cli._sending import Pacer, Sender, looks_like_samples, sample_rows, table_rows
     from streamkf.reader.lines import Lines
     from streamkf.service.client import Route
 
@@ -62,15 +62,18 @@ def command(
         raise InputError("give --stream or --stream-column, not both")
     if rate and (pace or speed):
         raise InputError("give --rate or the recorded pace, not both")
-    if (pace or speed) and not reading.time:
-        raise InputError("the recorded pace needs --time. For a log without times, give --rate")
     way = Route(**route)
     pacer = Pacer(speed or 1.0, rate) if pace or speed or rate else None
     with closing(Lines(file, reading.encoding)) as lines:
-        if kind == "mosquitto" or (kind is None and looks_like_mosquitto(lines, reading)):
+        default = "" if file == "-" else Path(file).stem
+        if kind is None and looks_like_samples(lines, reading):
+            blocks = sample_rows(lines, stream, default)
+        elif (pace or speed) and not reading.time:
+            raise InputError("the recorded pace needs --time. For a log without times, give --rate")
+        elif kind == "mosquitto" or (kind is None and looks_like_mosquitto(lines, reading)):
             blocks = mosquitto_rows(lines, reading, stream, print_note)
         else:
-            blocks = table_rows(lines, reading, stream or ("" if file == "-" else Path(file).stem), print_note)
+            blocks = table_rows(lines, reading, stream or default, print_note)
         with Sender(way, format, batch, timeout, say) as sender, progress(lines.size, pacer is None) as advance:
             for rows in blocks:
                 sender.send(rows, pacer)

@@ -218,3 +218,13 @@ def test_the_table_shows_names_as_text(capsys):
     assert "\x1b" not in screen
     for words in (r"[red]a\x1b[2J:cat:", "2 lost", "[1.25, -3]", "outlier", "converged", "1.01", "the noise changed"):
         assert words in screen
+
+
+def test_lines_that_are_messages_keep_their_meaning(start, sink, tmp_path):
+    samples = [{"y": [1.5, None], "u": [2.0], "t": 0.5, "seq": 7}, {"y": None, "seq": 8}]
+    log = tmp_path / "log.jsonl"
+    log.write_text(f'{json.dumps(samples[0] | {"stream": "a"})}\n\n{json.dumps(samples[1])}\n{{"y": "high"}}\n')
+    send = start("send", log, "--to", address(sink))
+    assert heard(sink, 2) == [("a", samples[0]), ("log", samples[1])]
+    assert send.wait() == 2
+    assert "line 4" in send.err
