@@ -20,6 +20,8 @@ PATIENCE = 1.0  # seconds of silence before saying what is being waited for
 POLL_MS = 50
 READ_AHEAD = 100_000  # messages that a subscriber holds while it catches up with a burst
 
+# The wrong kind of socket just hangs up. So does a port forwarded to a service that is starting, so `dial` waits.
+_HANGS_UP = "Something is there, but it does not fit: `send` needs the service's input, and `watch` its output"
 _OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED
 _FAILED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 # XPUB is a PUB that shows when its subscriber has arrived.
@@ -163,6 +165,8 @@ def _first_accepted(
             keys = "it has no CURVE or another --server-key" if route.key else "it needs --key and --server-key"
             raise InputError(f"{route.endpoint} refused the connection: it is the wrong kind of socket, or {keys}")
         if waited > PATIENCE and not said:
-            say(f"waiting for the service at {route.endpoint}")
+            say(f"waiting for the service at {route.endpoint}{f'. {_HANGS_UP}' if descriptors else ''}")
             said = True
+    if descriptors:
+        raise InputError(f"no handshake with {route.endpoint} within {timeout:g} s. {_HANGS_UP}")
     raise InputError(f"nothing answered at {route.endpoint} within {timeout:g} s. Is `streamkf serve` running?")

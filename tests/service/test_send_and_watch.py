@@ -228,3 +228,9 @@ def test_lines_that_are_messages_keep_their_meaning(start, sink, tmp_path):
     assert heard(sink, 2) == [("a", samples[0]), ("log", samples[1])]
     assert send.wait() == 2
     assert "line 4" in send.err
+
+
+def test_watching_an_input_is_told_from_a_service_that_is_away(start, sink):
+    watch = start("watch", address(sink), "--timeout", 0.5)
+    assert watch.wait() == 2
+    assert "`watch` its output" in watch.err
