@@ -123,7 +123,6 @@ def against_the_peers(compared=COMPARED, seeds=1):
 
 def main(peer_seeds: int = 1) -> None:
     """Print the tables as Markdown. This takes about 5 minutes on one core."""
-    print("## Accuracy")
     against_the_oracle()
     against_the_limit()
     against_the_peers(seeds=peer_seeds)

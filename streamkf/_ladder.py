@@ -12,6 +12,7 @@ from streamkf.kernels.record import LANES
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
 BANDWIDTHS = 6.0 / 2.0 ** np.arange(LANES - 1, -1, -1)
 TRIAL_LENGTHS = np.clip(60 / BANDWIDTHS, 200, 50_000)  # 60 memories tell a rung from its neighbours
+HANDICAP = 2.0  # for each rung away from the untuned gain, up to three
 QUIETER = {2: (1e-2, 1e-4), 3: (1e-3,)}  # for this many sources of noise, the shares at which each is also tried
 LASTING = 1 - 1e-6  # a mode this close to the unit circle does not decay
 SEARCH_STEPS, SEARCH_TOLERANCE = 20, 0.03  # in log bandwidth
@@ -39,6 +40,17 @@ def build(A: Array, H: Array, solve: Solver) -> tuple[Array, Array]:
                 previous = log_q, miss
                 log_q -= min(max(miss / slope, -LONGEST_JUMP), LONGEST_JUMP)
     return q, P
+
+
+def handicaps(A: Array, untuned: float) -> Array:
+    """Return -2 log of each rung's prior chance, given the untuned filter's bandwidth.
+
+    In a block that forgets quickly the outputs can hardly tell rungs apart, and chance must not pick an extreme one.
+    """
+    if untuned <= 0 or np.abs(np.linalg.eigvals(A)).max() > LASTING:
+        return np.zeros(LANES)
+    away = np.abs(np.arange(LANES) - np.abs(np.log(BANDWIDTHS / untuned)).argmin())
+    return np.asarray(HANDICAP * np.minimum(away, 3), float)
 
 
 def _shapes(A: Array, H: Array) -> list[Array]:

@@ -17,6 +17,7 @@ from streamkf.results import Noise
 
 RANK_TOLERANCE = 1e-7
 MOST_DOUBT = 0.25  # the standard error of a variance, relative to the largest value that it could have
+MOST_DOUBT_OF_R = 0.1  # the standard error of R, relative to R itself
 LONGEST_SUM = 48  # doublings
 
 
@@ -63,13 +64,15 @@ def _fit(f: Memory, model: Model, G: Array | None) -> Noise:
     fit[free] -= both[len(R) :]
     fit /= size
 
-    strengths = np.linalg.svd(system, compute_uv=False)
-    samples = f.spread.evidence.min()
-    weakest = strengths[-1] if len(strengths) == len(R) else 0.0
-    identifiable = weakest > RANK_TOLERANCE and weakest**2 * samples * MOST_DOUBT**2 > 1
-
+    # Each equation has a standard error of 1 / √N. R is never reported as smaller than its own.
+    _, strengths, directions = np.linalg.svd(system, full_matrices=False)
+    precision = strengths * np.sqrt(f.spread.evidence.min())
+    determined = len(strengths) == len(R) and strengths[-1] > RANK_TOLERANCE and precision[-1] * MOST_DOUBT > 1
+    errors = np.linalg.norm(directions / np.maximum(precision, 1 / MOST_DOUBT)[:, None], axis=0) / size
+    doubt = errors[k:].max() if determined else 1 / np.sqrt(1 + f.spread.evidence.min())
     values, vectors = np.linalg.eigh(np.tensordot(fit, R, 1))
-    white_R = (vectors * np.maximum(values, 0)) @ vectors.T
+    white_R = (vectors * np.maximum(values, doubt)) @ vectors.T
+    identifiable = determined and doubt < MOST_DOUBT_OF_R * values[0]
     white_Q = np.tensordot(fit, Q, 1)
     predicted = _lyapunov(closed, white_Q + L @ white_R @ L.T) * units * units.T
     sensor, kept = C @ white_R @ C.T, np.eye(n) - K @ model.H
@@ -82,7 +85,7 @@ def refresh_bars(f: Memory, model: Model, G: Array | None) -> None:
     bars, Kt, S = f.bars, f.gain.Kt, f.spread.S
     bars.Kt[:], bars.S[:], bars.stale = Kt, np.diag(S), False
     if f.spread.evidence.any():
-        bars.variance[:] = np.diag(estimate_noise(f, model, G).P) + np.einsum("ji,jk,ki->i", Kt, S, Kt)
+        bars.variance[:] = np.diag(estimate_noise(f, model, G).P)
 
 
 def _lyapunov(F: Array, X: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 import reprlib
 import struct
-from datetime import datetime
+from datetime import date, datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from streamkf.kernels.stream import LARGEST
 from streamkf.model import Model
 
 NAN = math.nan
+_TIMES = date, timedelta, np.datetime64, np.timedelta64
 _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 
 
@@ -107,8 +108,19 @@ def _usable(name: str, values: Array) -> Array:
 
 def _seconds(t: Any) -> Any:
     """Turn dates and durations into seconds, and leave anything else."""
-    if isinstance(t, datetime):
-        return math.nan if t != t else t.timestamp() if t.tzinfo else _seconds(np.datetime64(t))
+    if isinstance(t, date):
+        return (
+            math.nan
+            if t != t
+            else t.timestamp()
+            if isinstance(t, datetime) and t.tzinfo
+            else _seconds(np.datetime64(t))
+        )
+    if isinstance(t, timedelta):
+        return t.total_seconds()
+    listed = isinstance(t, list | tuple) or (getattr(t, "dtype", None) == np.object_ and np.ndim(t) == 1)
+    if listed and isinstance(next((each for each in t if each is not None), None), _TIMES):
+        return [_seconds(each) for each in t]
     if getattr(getattr(t, "dtype", None), "kind", None) not in ("M", "m"):
         return t
     times = np.asarray(t, dtype=t.dtype.base)  # pandas gives UTC for dates with a zone

@@ -53,12 +53,17 @@ def blank(model: Model, window: int) -> Memory:
     K, P = untuned(model, 1.0)
     S = H @ P @ H.T + np.eye(model.m)
     system.untuned[:] = K.T
+    for b, (states, channels) in enumerate(parts):
+        if len(states):
+            system.handicap[b] = _ladder.handicaps(
+                A[np.ix_(states, states)], np.linalg.slogdet(S[np.ix_(channels, channels)])[1]
+            )
     f.spread.C[:], f.spread.scale[:], f.spread.evidence[:] = np.linalg.cholesky(S), 1.0, 1.0
     f.spread.quantum[:], f.settings.radius, f.gain.decay = math.inf, 1.0, 1.0
     control(f.buffer, CONFIGURE, 0.0)
     f.spread.last[:], f.spread.evidence[:], f.spread.warming[:] = math.nan, 0.0, WARM_UP
     f.learner.variance[:], f.learner.prior[:] = np.diag(P), np.diag(P) / PRIOR
-    f.learner.activity[:], f.bars.variance[:] = 1.0, math.nan
+    f.learner.activity[:], f.spread.sparse[:], f.bars.variance[:] = 1.0, 1.0, math.nan
     f.track.D[:] = np.diag(system.vague * f.spread.scale[system.state_block])
     f.track.lost[:], f.trial.seeding[:] = True, True
     return f

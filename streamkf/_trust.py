@@ -8,11 +8,14 @@ from streamkf._arrays import Array
 from streamkf.kernels import events as kinds
 from streamkf.kernels.clock import COUNTER
 from streamkf.kernels.memory import Memory
+from streamkf.kernels.track import COAST
 from streamkf.model import Model
 from streamkf.results import Diagnosis, Event, Forecast
 
 ENOUGH = 200.0  # samples behind the running figures before they say anything
 SAMPLES_A_GAIN = 50.0  # evidence for each entry of a block's gain, at which learning costs under 2% in variance
+MEMORIES = 10.0  # of the filter's own, which a slow gain needs as well,
+LONG_ENOUGH = 10_000.0  # unless it is falling toward zero, as it does for a signal without process noise
 CHANCE = 4.5  # standard errors that an autocorrelation may reach by chance
 NOTABLE = 0.1  # a smaller autocorrelation costs about 1% in variance, however certain it is
 NIS_RANGE = 0.5, 2.0
@@ -48,7 +51,10 @@ def diagnose(f: Memory) -> Diagnosis:
     if (known & wrong).any() or watch.unrest.max() > RESTLESS:
         return Diagnosis("model does not fit", nis, whiteness)
     if f.settings.learns_gain:
-        known &= watch.calm[blocks] > SAMPLES_A_GAIN * system.size[blocks] * len(heard)
+        calm = watch.calm[blocks]
+        known &= calm > SAMPLES_A_GAIN * system.size[blocks] * len(heard)
+        known &= (calm * f.learner.activity[blocks] > MEMORIES) | (calm > LONG_ENOUGH)
+    known &= f.track.silent[blocks] <= COAST
     settled = known.all() and (heard | np.isnan(f.spread.last)).all()
     return Diagnosis("converged" if settled else "learning", nis, whiteness)
 

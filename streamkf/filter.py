@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from streamkf import _noise, _samples, _saved, _setup, _trust
 from streamkf._arrays import Array, as_count, as_covariance, as_matrix
 from streamkf._plain import PlainLearner
-from streamkf.errors import InputError
+from streamkf.errors import InputError, SavedStateError
 from streamkf.kernels.control import RECONSIDER, TRUST, control
 from streamkf.kernels.jit import is_cached
 from streamkf.kernels.memory import Memory
@@ -239,6 +239,8 @@ class AdaptiveFilter:
         unchanged = (settings, learn) == (saved.options, saved.learn)
         f = _setup.blank(model, settings.window).clone()
         _saved.load(f, saved, with_window=unchanged)
+        if not (radius := _setup.spectral_radius(model, f.gain.Lt.T)) < 1:
+            raise SavedStateError(f"the saved filter is damaged: its gain is not stable, ρ = {radius:.6g}")
         self = cls.__new__(cls)
         self._attach(f, model, settings)
         if self._plain and settings.learner == saved.options.learner:

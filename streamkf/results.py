@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf._arrays import Array
-from streamkf.kernels.stream import STATUSES
+from streamkf.kernels.stream import OK, STATUSES
 from streamkf.model import Model
 
 if TYPE_CHECKING:
@@ -108,6 +108,10 @@ class Estimates(_Answers):
         """Each sample's status, as in `Estimate`."""
         statuses: NDArray[np.str_] = _STATUSES[self._rows[self._columns.status].astype(np.intp)]
         return statuses
+
+    def _all_ok(self) -> bool:
+        """Tell whether every status is "ok", without making the strings."""
+        return bool(self._rows[self._columns.status].max() == OK)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the states by name, their error bars if any, the innovations and the status, on y's own index."""

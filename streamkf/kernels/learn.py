@@ -18,14 +18,14 @@ BARS_MOVED = 0.02  # the relative change of K or S after which the error bars ar
 def observe(f: Memory, steady: bool) -> None:
     """Put the sample in hand into the window and the trials, and take the steps that are due."""
     window, work, trial = f.window, f.work, f.trial
-    blind = alarm = False
+    alarm = False
     for j in range(len(work.z)):
         if not work.present[j]:
             continue
-        f.spread.level[j] = work.y[j]
+        f.spread.level[j], f.spread.heard[j] = work.y[j], f.counters.samples
         if f.track.blind[j]:
             f.track.blind[j] -= 1
-            work.z[j], blind, window.spoiled = 0.0, True, True
+            work.z[j], window.spoiled = 0.0, True
             continue
         window.seen[j] += 1
         if f.spread.warming[j]:
@@ -44,7 +44,7 @@ def observe(f: Memory, steady: bool) -> None:
         for b in range(len(trial.running)):
             if trial.running[b] | trial.wanted[b]:
                 round_over |= run_trial(f, b)
-    if window.rows - window.old >= window.hop or window.spoiled or alarm or round_over or blind:
+    if window.rows - window.old >= window.hop or window.spoiled or alarm or round_over:
         _learn(f, alarm, round_over)
 
 
@@ -92,5 +92,6 @@ def _watch_bars(f: Memory) -> None:
         for j in range(len(S)):
             moved += (f.gain.Kt[j, i] - bars.Kt[j, i]) ** 2 * S[j, j]
             size += f.gain.Kt[j, i] ** 2 * S[j, j]
-        bars.stale |= moved > BARS_MOVED**2 * size
+        # P(t|t) = P - K S Kᵀ, so after a precise sensor it is far more sensitive than K itself.
+        bars.stale |= moved > BARS_MOVED**2 * min(size, (2 * bars.variance[i]) ** 2 / size)
     f.work.paused |= bars.stale

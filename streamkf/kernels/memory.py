@@ -36,6 +36,7 @@ class System(Record):
     size: Wholes = whole("b")  # how many those are
     shapes: Wholes = whole("b")  # how many shapes each block's ladder has
     q: Array = lanes("s", "n")  # the ladder: each rung's diagonal of Q
+    handicap: Array = real("b", "rungs")  # -2 log of each rung's prior chance
     trial_length: Array = real("rungs")  # samples after which gradient steps do better than this rung's neighbours
 
 
@@ -131,6 +132,10 @@ class Spread(Record):
     level: Array = real("m")  # the last that was used
     quantum: Array = real("m")  # the smallest change between two readings
     repeats: Array = real("m")  # the recent share of readings that did not change
+    moving: Array = real("m")  # readings in a row that did
+    surprise: Array = real("m")  # -log of the chance of the present run of repeats
+    sparse: Array = real("m")  # the recent mean of S / F: below 1 where readings come after gaps
+    heard: Wholes = whole("m")  # the sample at which the channel was last used
 
 
 class Gate(Record):
@@ -195,8 +200,8 @@ class Trial(Record):
     rows: Wholes = whole("b")  # samples seen on any channel
     seen: Wholes = whole("m")  # samples seen on each
     count: Array = real("m")  # this round's samples
-    live_squares: Array = real("m")
-    live_log: Array = real("b")
+    live_squares: Array = real("m")  # the live filter's sums, as in `Rungs`
+    live_log: Array = real("m")
 
 
 class Rungs(Record):
@@ -205,8 +210,8 @@ class Rungs(Record):
     x: Array = lanes("s", "n")
     P: Array = lanes("s", "n", "widest")  # row i, against the states of i's block
     squares: Array = lanes("s", "m")  # this round's sum of e² / F
-    product: Array = lanes("s", "b")  # a running product of F / r, emptied into `log` before it overflows
-    log: Array = real("s", "b", "rungs")
+    product: Array = lanes("s", "m")  # a running product of F / r, emptied into `log` before it overflows
+    log: Array = real("s", "m", "rungs")
     cost: Array = real("s", "b", "rungs")  # -2 log-likelihood over the trial
     lead: Array = real("s", "b", "rungs")  # how much lower that is than the live gain's
 
@@ -274,7 +279,7 @@ class Events(Record):
 class Bars(Record):
     """The steady part of the error bars, which Python works out when the gain or S has moved."""
 
-    variance: Array = real("n")  # the diagonal of P(t|t-1)
+    variance: Array = real("n")  # the diagonal of P(t|t)
     Kt: Array = padded("m", "n")  # the K and diag S for which it was worked out
     S: Array = real("m")
     stale: int = whole()

@@ -43,7 +43,7 @@ def measure(f: Memory, s: int, b: int, j: int, score: bool, update: bool) -> Non
     inverse = 1.0 / F
     if score:
         rungs.squares[s, j] += e * e * inverse
-        rungs.product[s, b] *= F * (1 / r)
+        rungs.product[s, j] *= F * (1 / r)
     if update:
         for row in range(len(states)):
             gain = PH[row] * inverse

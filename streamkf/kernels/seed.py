@@ -76,13 +76,13 @@ def _pose(f: Memory, s: int, b: int, rung: int) -> None:
 def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
     """Take the rung's S, at the scale that each channel showed in the last round. Return the block's scale."""
     system, trial, spread, work = f.system, f.trial, f.spread, f.work
-    deviation, scale, first = work.m1, math.inf, True
+    deviation, log_scale, scored, first = work.m1, 0.0, 0, True
     for j in range(len(deviation)):
         deviation[j] = math.sqrt(spread.S[j, j] / work.S[j, j])
         if system.channel_block[j] == b and trial.count[j]:
             seen = place(f.rungs.squares[s, j], rung) / trial.count[j]
             deviation[j] = math.sqrt(max(seen, floor(f, j) ** 2 / work.S[j, j]))
-            scale = min(scale, deviation[j] ** 2)
+            log_scale, scored = log_scale + 2 * math.log(deviation[j]), scored + 1
             spread.evidence[j] = max(trial.count[j], FRESH_EVIDENCE / 2)
             reset_channel(f, j)
         elif system.channel_block[j] == b:
@@ -101,7 +101,7 @@ def _take_spread(f: Memory, s: int, b: int, rung: int) -> float:
         first &= system.channel_block[j] != b
     assign(spread.C, 1.0, work.mm2)
     refresh(f)
-    return scale
+    return math.exp(log_scale / scored) if scored else f.spread.scale[b]
 
 
 @kernel

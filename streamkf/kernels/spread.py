@@ -12,6 +12,9 @@ SMALLEST, LARGEST = 1e-100, 1e110  # standard deviations whose squares leave roo
 ROUNDING = 1e-15  # relative to the reading: smaller errors are the arithmetic's own
 INDEPENDENT = 1e-6  # the least share of a channel's deviation that the other channels do not explain
 COARSE = 0.02  # the share of repeated readings from which a sensor counts as quantised
+MOVING = 8  # changes in a row after which it does not, for now
+STUCK = 20.0  # a run of repeats this unlikely, in -log chance, is a fault: 6 readings of a fine sensor
+SLOWEST_RATE = 512  # a channel that lets more samples than this pass without a reading is not waited for
 REPEAT_MEMORY = 1 / 200
 QUANTUM_SHARE = 0.1  # of one step: a flat stretch of readings shows only that the noise is well below a step
 
@@ -21,10 +24,35 @@ def note_reading(f: Memory, j: int, y: float) -> None:
     """Keep track of how coarsely a channel reads."""
     spread = f.spread
     change = abs(y - spread.last[j])
+    if change == 0:
+        spread.surprise[j] -= math.log(max(spread.repeats[j], COARSE))
+        spread.moving[j] = 0.0
+    else:
+        spread.surprise[j] = 0.0
+        spread.moving[j] += 1
+        spread.quantum[j] = change if change < spread.quantum[j] else spread.quantum[j]
     spread.last[j] = y
     spread.repeats[j] += REPEAT_MEMORY * ((change == 0) - spread.repeats[j]) + SMALLEST
-    if 0 < change < spread.quantum[j]:
-        spread.quantum[j] = change
+
+
+@inlined
+def is_stuck(f: Memory, j: int) -> bool:
+    """Tell whether a channel has frozen while another of its block goes on.
+
+    It would pass for a perfect sensor, and the filter would stop listening to the one that works.
+    """
+    spread, blocks = f.spread, f.system.channel_block
+    if spread.surprise[j] > STUCK and f.settings.gated:
+        for k in range(len(blocks)):
+            if blocks[k] == blocks[j] and spread.surprise[k] < STUCK / 2 and is_reporting(f, k):
+                return True
+    return False
+
+
+@kernel
+def is_reporting(f: Memory, j: int) -> bool:
+    """Tell whether a channel has been used lately."""
+    return bool(not math.isnan(f.spread.last[j]) and f.counters.samples - f.spread.heard[j] <= SLOWEST_RATE)
 
 
 @kernel
@@ -38,7 +66,9 @@ def floor(f: Memory, j: int) -> float:
 @kernel
 def quantum(f: Memory, j: int) -> float:
     """Return the step of a quantised channel, or 0."""
-    return f.spread.quantum[j] if f.spread.repeats[j] > COARSE and f.spread.quantum[j] < math.inf else 0.0
+    spread = f.spread
+    coarse = spread.repeats[j] > COARSE and spread.moving[j] <= MOVING and spread.quantum[j] < math.inf
+    return spread.quantum[j] if coarse else 0.0
 
 
 @kernel

@@ -8,13 +8,13 @@ import math
 
 from streamkf._arrays import Array
 from streamkf.kernels.clock import LATE as TOO_LATE
-from streamkf.kernels.clock import UNKNOWN, periods_since_last
+from streamkf.kernels.clock import UNKNOWN, UNSTAMPED, periods_since_last
 from streamkf.kernels.gate import all_usual, judge, screen
 from streamkf.kernels.jit import entry, inlined, kernel
 from streamkf.kernels.learn import observe
 from streamkf.kernels.linalg import transform
 from streamkf.kernels.memory import Memory, attach
-from streamkf.kernels.spread import note_reading
+from streamkf.kernels.spread import is_stuck, note_reading
 from streamkf.kernels.track import (
     COAST,
     LARGEST_STATE,
@@ -32,6 +32,7 @@ from streamkf.kernels.track import (
 
 STATUSES = "ok", "partial", "missing", "outlier", "late"
 OK, PARTIAL, MISSING, OUTLIER, LATE = range(len(STATUSES))
+SPARSE_MEMORY = 1 / 8  # S / F follows the pattern of gaps and has no noise, so a few readings tell it
 LARGEST = 1e100  # a reading beyond this is always an outlier: sums of its squares could overflow
 
 
@@ -44,7 +45,7 @@ def advance(buffer: Array, samples: Array, answers: Array) -> int:
     for row in range(len(samples)):
         sample, answer = samples[row], answers[row]
         t, seq, periods = sample[m + p], sample[m + p + 1], 1.0
-        if not (math.isnan(t) and math.isnan(seq) and f.clock.source == 0):
+        if not (math.isnan(t) and math.isnan(seq) and f.clock.source == UNSTAMPED):
             periods = periods_since_last(f, t, seq)
         if periods == TOO_LATE:
             _answer_late(f, answer)
@@ -70,8 +71,10 @@ def _filter(f: Memory, y: Array, answer: Array) -> None:
         work.y[j], work.present[j] = y[j], abs(y[j]) < LARGEST
         given += not math.isnan(y[j])
         if work.present[j]:
-            used += 1
             note_reading(f, j, y[j])
+    for j in range(m):
+        work.present[j] &= not is_stuck(f, j)
+        used += work.present[j]
     innovate(f)
     for i in range(n):
         answer[n + i] = track.x[i]
@@ -135,6 +138,7 @@ def _update_with_care(f: Memory) -> int:
     for j in range(m):
         if work.present[j]:
             used += 1
+            f.spread.sparse[j] += SPARSE_MEMORY * (f.spread.S[j, j] / work.variance[j] - f.spread.sparse[j])
             track.silent[system.channel_block[j]] = gate.run[j] = 0
     track.idle = 0 if used else track.idle + 1
     keep_finite(f)
@@ -182,14 +186,13 @@ def _answer_late(f: Memory, answer: Array) -> None:
 
 @kernel
 def _answer_bars(f: Memory, steady: bool, answer: Array) -> None:
-    """P(t|t) = P + D - K F Kᵀ."""
+    """P(t|t) is its steady value, plus D - K F Kᵀ + K S Kᵀ near a gap."""
     Kt, S, n = f.gain.Kt, f.spread.S, len(f.track.x)
     for i in range(n):
-        excess = f.work.excess[i]
-        if steady:
-            excess = 0.0
+        excess = 0.0
+        if not steady:
+            excess = f.work.excess[i]
             for j in range(len(S)):
                 for k in range(len(S)):
-                    excess -= Kt[j, i] * S[j, k] * Kt[k, i]
-        variance = f.bars.variance[i] + excess
-        answer[len(answer) - n + i] = 0.0 if variance < 0 else math.sqrt(variance)
+                    excess += Kt[j, i] * S[j, k] * Kt[k, i]
+        answer[len(answer) - n + i] = math.sqrt(f.bars.variance[i] + max(excess, 0.0))

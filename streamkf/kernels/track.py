@@ -116,6 +116,8 @@ def settle(f: Memory) -> None:
     if abs(inner(f.gain.Y, f.track.D)) < (SETTLED_WHILE_LEARNING if f.settings.learns_gain else SETTLED):
         clear(f.track.D)
         f.track.steady = True
+        for j in range(len(f.spread.sparse)):
+            f.spread.sparse[j] = 1.0
 
 
 @kernel

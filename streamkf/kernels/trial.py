@@ -11,12 +11,12 @@ from streamkf.kernels.record import LANES
 from streamkf.kernels.rungs import measure, place_rungs, predict, start_rungs
 from streamkf.kernels.seed import seed
 from streamkf.kernels.simd import place, spread
-from streamkf.kernels.spread import floor
+from streamkf.kernels.spread import floor, is_reporting
 from streamkf.kernels.track import COAST
 
 FIRST_ROUND = 6  # samples
-SLOWEST_RATE = 50  # a channel this many times slower than its block's fastest is not waited for
 GROWTH = 1.5
+MOST_WEIGHT = 3.0  # the most that a channel counts in a round, against the block's slowest
 EMPTY_EVERY = 16  # samples whose variances can be multiplied without overflow
 
 # Differences of -2 log-likelihood:
@@ -26,7 +26,7 @@ DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
 REPLACE = 2.0  # the lead with which it replaces an outdated one
 RESEED = -2.0  # the lead with which it replaces another seed
 
-OUTGROWN = 8.0  # a trial starts again if a channel's share of R turns out wrong by this factor
+OUTGROWN = 4.0  # a trial starts again if a channel's share of R turns out wrong by this factor
 OUTDATED = 30.0  # a gain learned at a variance this many times larger or smaller is outdated
 
 
@@ -52,8 +52,8 @@ def run_trial(f: Memory, b: int) -> bool:
                 inflation = work.variance[j] / f.spread.S[j, j]
                 trial.count[j] += 1
                 trial.live_squares[j] += work.e[j] ** 2 / inflation
-                trial.live_log[b] += 0.0 if inflation == 1 else math.log(inflation)
-        if system.channel_block[j] == b and trial.r[j]:
+                trial.live_log[j] += 0.0 if inflation == 1 else math.log(inflation)
+        if system.channel_block[j] == b and trial.r[j] and is_reporting(f, j):
             slowest = min(slowest, trial.seen[j])
     for s in range(system.shapes[b]):
         # All channels are scored before any updates the rungs. A lone channel needs only one visit.
@@ -65,24 +65,23 @@ def run_trial(f: Memory, b: int) -> bool:
     if not channels:
         return False
     trial.rows[b] += 1
-    trial.age[b] = max(slowest, trial.rows[b] // SLOWEST_RATE)
-    if trial.rows[b] % max(EMPTY_EVERY // channels, 1) == 0:
+    trial.age[b] = slowest
+    if trial.rows[b] % EMPTY_EVERY == 0:
         _empty_products(f, b)
     return bool(trial.age[b] >= trial.round_end[b])
 
 
 @kernel
 def _start(f: Memory, b: int) -> None:
-    """Start a trial on the channels whose variance is known, which stands in for their R."""
+    """Start a trial on the channels whose variance is known."""
     system, trial, rungs = f.system, f.trial, f.rungs
     for j in range(len(trial.r)):
-        awaited = f.spread.warming[j] and not math.isnan(f.spread.last[j])
-        if system.channel_block[j] == b and awaited and f.watch.calm[b] < SLOWEST_RATE * FIRST_ROUND:
+        if system.channel_block[j] == b and f.spread.warming[j] and is_reporting(f, j):
             return
     for j in range(len(trial.r)):
         if system.channel_block[j] == b:
             trial.seen[j] = 0
-            trial.r[j] = 0.0 if f.spread.warming[j] else f.spread.S[j, j] / f.spread.scale[b]
+            trial.r[j] = _share_of_r(f, j)
             if trial.r[j]:
                 trial.running[b], trial.wanted[b] = True, False
     if trial.running[b]:
@@ -91,32 +90,46 @@ def _start(f: Memory, b: int) -> None:
         for s in range(system.shapes[b]):
             start_rungs(f, s, b)
             for rung in range(LANES):
-                rungs.cost[s, b, rung] = OTHER_SHAPE * (s > 0)
+                rungs.cost[s, b, rung] = OTHER_SHAPE * (s > 0) + system.handicap[b, rung]
                 rungs.lead[s, b, rung] = 0.0
         _start_round(f, b)
 
 
 @kernel
+def _share_of_r(f: Memory, j: int) -> float:
+    """Return a channel's R for the rungs, or 0 if it is not known. Only proportions within the block matter.
+
+    The variance F that its innovations really have stands in for R. S would not do for a slow channel: with too
+    high a gain, a small S explains the same F.
+    """
+    system, spread, least = f.system, f.spread, math.inf
+    for k in range(len(spread.S)):
+        if system.channel_block[k] == system.channel_block[j] and not spread.warming[k]:
+            least = min(least, spread.S[k, k] / spread.sparse[k] / system.reach[k])
+    return 0.0 if spread.warming[j] else spread.S[j, j] / spread.sparse[j] / least
+
+
+@kernel
 def _start_round(f: Memory, b: int) -> None:
     trial, rungs = f.trial, f.rungs
-    trial.live_log[b] = 0.0
-    for s in range(f.system.shapes[b]):
-        rungs.product[s, b] = spread(1.0, rungs.product)
-        for rung in range(LANES):
-            rungs.log[s, b, rung] = 0.0
-        for j in range(len(trial.r)):
-            if f.system.channel_block[j] == b:
-                rungs.squares[s, j] = spread(0.0, rungs.squares)
-                trial.count[j] = trial.live_squares[j] = 0.0
+    for j in range(len(trial.r)):
+        if f.system.channel_block[j] == b:
+            trial.count[j] = trial.live_squares[j] = trial.live_log[j] = 0.0
+            for s in range(f.system.shapes[b]):
+                rungs.squares[s, j], rungs.product[s, j] = spread(0.0, rungs.x), spread(1.0, rungs.x)
+                for rung in range(LANES):
+                    rungs.log[s, j, rung] = 0.0
 
 
 @kernel
 def _empty_products(f: Memory, b: int) -> None:
     rungs = f.rungs
-    for s in range(f.system.shapes[b]):
-        for rung in range(LANES):
-            rungs.log[s, b, rung] += math.log(place(rungs.product[s, b], rung))
-        rungs.product[s, b] = spread(1.0, rungs.product)
+    for j in range(len(f.trial.r)):
+        if f.system.channel_block[j] == b:
+            for s in range(f.system.shapes[b]):
+                for rung in range(LANES):
+                    rungs.log[s, j, rung] += math.log(place(rungs.product[s, j], rung))
+                rungs.product[s, j] = spread(1.0, rungs.x)
 
 
 @kernel
@@ -147,7 +160,7 @@ def end_round(f: Memory, b: int) -> bool:
     _start_round(f, b)
     if _outgrown(f, b):
         trial.running[b], trial.wanted[b] = False, True
-    elif trial.rows[b] > f.system.trial_length[best]:
+    elif trial.age[b] > f.system.trial_length[best]:
         trial.running[b] = trial.seeding[b] = False
         trial.scale[b] = f.spread.scale[b]
     return seeded
@@ -158,7 +171,7 @@ def _outgrown(f: Memory, b: int) -> bool:
     """Tell whether the rungs' R no longer has the proportions that the block's channels show."""
     for j in range(len(f.trial.r)):
         if f.system.channel_block[j] == b and f.trial.r[j]:
-            change = f.spread.S[j, j] / f.spread.scale[b] / f.trial.r[j]
+            change = _share_of_r(f, j) / f.trial.r[j]
             if not 1 / OUTGROWN < change < OUTGROWN:
                 return True
     return False
@@ -167,24 +180,31 @@ def _outgrown(f: Memory, b: int) -> bool:
 @kernel
 def _score_round(f: Memory, b: int) -> float:
     """Add the round to each rung's cost and lead. Return the lowest cost."""
-    trial, rungs = f.trial, f.rungs
+    trial, rungs, fewest, lowest = f.trial, f.rungs, math.inf, math.inf
     _empty_products(f, b)
-    live = trial.live_log[b]
     for j in range(len(trial.r)):
         if f.system.channel_block[j] == b and trial.count[j]:
-            count, least = trial.count[j], floor(f, j) ** 2
-            live += count * math.log(max(trial.live_squares[j] / count, least))
-            for s in range(f.system.shapes[b]):
-                for rung in range(LANES):
-                    variance = place(rungs.squares[s, j], rung) * trial.r[j] / count
-                    rungs.log[s, b, rung] += count * math.log(max(variance, least))
-    lowest = math.inf
+            fewest = min(fewest, trial.count[j])
+    for j in range(len(trial.r)):
+        if f.system.channel_block[j] == b and trial.count[j]:
+            # Left its full weight, a fast channel would choose the shape by how the grid happens to suit it.
+            _score_channel(f, b, j, min(1.0, MOST_WEIGHT * fewest / trial.count[j]))
     for s in range(f.system.shapes[b]):
         for rung in range(LANES):
-            cost = rungs.log[s, b, rung] if abs(rungs.log[s, b, rung]) < math.inf else math.inf
-            rungs.cost[s, b, rung] += cost
-            rungs.lead[s, b, rung] += live - cost
             if not trial.seeding[b]:
                 rungs.lead[s, b, rung] = max(rungs.lead[s, b, rung], 0.0)
             lowest = min(lowest, rungs.cost[s, b, rung])
     return lowest
+
+
+@kernel
+def _score_channel(f: Memory, b: int, j: int, weight: float) -> None:
+    trial, rungs, count, least = f.trial, f.rungs, f.trial.count[j], floor(f, j) ** 2
+    live = trial.live_log[j] + count * math.log(max(trial.live_squares[j] / count, least))
+    for s in range(f.system.shapes[b]):
+        for rung in range(LANES):
+            variance = place(rungs.squares[s, j], rung) * trial.r[j] / count
+            cost = rungs.log[s, j, rung] + count * math.log(max(variance, least))
+            cost = cost if abs(cost) < math.inf else math.inf
+            rungs.cost[s, b, rung] += weight * cost
+            rungs.lead[s, b, rung] += weight * (live - cost)

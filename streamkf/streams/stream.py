@@ -1,5 +1,7 @@
 """One stream: its filter, and the messages that it gives."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import asdict
 from itertools import count, repeat
 from typing import Any
@@ -37,10 +39,10 @@ class Stream:
             estimate.forecast = self._forecast()
         return estimate
 
-    def run(self, columns: Columns, batch: list[Sample] | None) -> list[Estimate]:
-        """Answer the columns of a batch, or of a raw frame. Only the last estimate carries a forecast."""
+    def run(self, columns: Columns, batch: list[Sample] | None) -> tuple[list[Estimate], Mapping[str, int]]:
+        """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast."""
         result = self.filter.run(*columns)
-        status = result.status
+        statuses = None if result._all_ok() else result.status.tolist()
         estimates = list(
             map(
                 Estimate,
@@ -49,7 +51,7 @@ class Stream:
                 repeat(None) if columns.t is None else [sample.t for sample in batch or ()],
                 result.state.tolist(),
                 result.innovation.tolist(),
-                repeat("ok") if (status == "ok").all() else status.tolist(),
+                statuses or repeat("ok"),
                 repeat(None) if columns.seq is None else [sample.seq for sample in batch or ()],
                 repeat(None) if result.std is None else result.std.tolist(),
             )
@@ -57,7 +59,7 @@ class Stream:
         self.n += len(estimates)
         if self.ahead:
             estimates[-1].forecast = self._forecast()
-        return estimates
+        return estimates, Counter(statuses) if statuses else {"ok": len(estimates)}
 
     def _forecast(self) -> Forecast:
         forecast = self.filter.forecast(self.ahead)

@@ -93,9 +93,10 @@ class Table:
             self._check_length(len(message) // stream.m)
             parts.append((stream, raw_columns(message, stream.rule.model), None))
         for stream, columns, samples in parts:
-            estimates = stream.run(columns, samples)
+            estimates, statuses = stream.run(columns, samples)
             self._emit(stream.topic, self._encode(estimates))
-            self._count([estimate.status for estimate in estimates])
+            for status, count in statuses.items():
+                self.statuses[status] += count
             self._touch(stream, now)
 
     def _check_length(self, samples: int) -> None:
@@ -105,10 +106,6 @@ class Table:
     def _check_room(self, newcomers: int) -> None:
         if (total := len(self.live) + newcomers) > self._limits.streams:
             raise self._limits.refusal("streams", f"there would be {total} streams in memory")
-
-    def _count(self, statuses: list[str]) -> None:
-        for status in set(statuses):
-            self.statuses[status] += statuses.count(status)
 
     def _touch(self, stream: Stream, now: float) -> None:
         """Note an answered message. A new stream joins the table only here, so a refused one leaves no trace."""

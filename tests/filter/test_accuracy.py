@@ -17,6 +17,10 @@ TRACKER = CV.model.A
 MORE = {
     "two sensors of one state": case(1, [[1], [1]], 0.1, np.diag([1, 100])),
     "position and velocity sensors": case(TRACKER, np.eye(2), CV.Q, np.diag([0.01, 25])),
+    "slow positions beside fast speeds": within(
+        case(TRACKER, np.eye(2), CV.Q, np.diag([1, 0.1]), first_channel_every=100), 1.20, 1.75
+    ),
+    "no memory": case(0, 1, 1, 1),
     "nearly perfect sensor": within(case(1, 1, 1e4, 1), 1.10, 1.50),
     "strongly correlated sensors": velocity(0.1, [1, 1], [[1, 0.95], [0.95, 1]]),
     "1 kHz": within(velocity(0.001, [1], 0.01), 1.10, 1.50),

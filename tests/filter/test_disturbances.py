@@ -142,6 +142,26 @@ def after_sticking(each, stuck, start, seed):
     return worse_by(run, state, fresh, slice(6500, None))
 
 
+def test_a_stuck_sensor_does_not_silence_a_working_one():
+    both = case(CV.model.A, np.eye(2), CV.Q, np.diag([1, 0.25]))
+    run = stream(both, 8000)
+    run.y[4000:7000, 1] = np.nan
+    best = both.oracle(run).state
+    run.y[4000:7000, 1] = run.y[3999, 1]
+    many = AdaptiveFilter(both.model).run(run.y)
+    assert many.outliers[4010:7000, 1].all()
+    assert worse_by(run, many.state, best, slice(4100, None)) < 1.15
+
+
+def test_a_steep_signal_after_a_flat_start_is_not_taken_for_coarse_steps():
+    run = stream(CV, 3000)
+    run.x[:] += np.c_[50.0 * np.arange(3000), np.full(3000, 500.0)]
+    run.y[:] += 50.0 * np.arange(3000)[:, None]
+    best = CV.oracle(run).state
+    run.y[:2000] = 0
+    assert worse_by(run, AdaptiveFilter(CV.model).run(run.y).state, best, slice(2100, 2600)) < 1.3
+
+
 def wild_stream(rng, length, m):
     """Stretches of noise, constants, ramps, square waves and gaps, at any size that a double can hold."""
     y = np.empty((length, m))

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, date, datetime, timedelta
 
 import control
 import numpy as np
@@ -211,6 +212,21 @@ def test_pandas_in_and_out():
     assert_array_equal(frame[["position", "velocity"]], expected)
     f = AdaptiveFilter(model)
     assert_array_equal([f.step(value, t=when).state for value, when in zip(y, index, strict=True)], expected)
+
+
+@pytest.mark.parametrize(
+    "day",
+    [
+        lambda k: date(2026, 3, k),
+        lambda k: datetime(2026, 3, k, tzinfo=UTC),
+        lambda k: np.datetime64(k, "D"),
+        timedelta,
+    ],
+)
+def test_lists_of_dates_are_times(day):
+    f = AdaptiveFilter(Model.random_walk(dt=86_400))
+    f.run([1, 2, 3], t=[day(1), None, day(5)])
+    assert (f.stats.missing, f.step(4, t=day(5)).status) == (2, "late")
 
 
 def test_nullable_frames_have_missing_cells():

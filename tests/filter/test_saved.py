@@ -65,11 +65,15 @@ def test_other_bytes_are_named():
         AdaptiveFilter.from_bytes("streamkf")
 
 
-def test_counts_that_point_outside_the_window_are_refused():
+@pytest.mark.parametrize(
+    ("part", "key", "value", "words"),
+    [("options", "window", 4, "out of range"), ("model", "H", [[100.0, 0.0]], "not stable")],
+)
+def test_contents_that_do_not_hang_together_are_refused(part, key, value, words):
     body = msgspec.msgpack.decode(trained().to_bytes()[14:])
-    body["options"]["window"] = 4
+    body[part][key] = value
     body = msgspec.msgpack.encode(body)
-    with pytest.raises(SavedStateError, match="out of range"):
+    with pytest.raises(SavedStateError, match=words):
         AdaptiveFilter.from_bytes(struct.pack("<8sHI", b"streamkf", VERSION, zlib.crc32(body)) + body)
 
 

@@ -57,7 +57,8 @@ def test_a_noise_input_matrix_gives_the_structure():
     f = AdaptiveFilter(MEHRA.model)
     f.run(stream(MEHRA, 50_000).y)
     noise = f.noise(np.eye(5)[:, 2:])
-    assert noise.identifiable
+    assert told(MEHRA).noise(np.eye(5)[:, 2:]).identifiable
+    assert not noise.identifiable  # R is a hundredth of S here, and 50,000 samples do not fix it
     assert_allclose(np.diag(noise.Q), np.diag(MEHRA.Q), rtol=0.25)
 
 
@@ -94,6 +95,22 @@ def test_error_bars_cover_95_percent_through_gaps():
     assert_allclose([inside[gap].mean(axis=0), inside[~gap].mean(axis=0)], 0.95, atol=0.02)
     assert np.isnan(many.std[0]).all()
     assert AdaptiveFilter(each.model).step([1, 2]).std is None
+
+
+@pytest.mark.parametrize("q", [30, 1000])
+def test_error_bars_do_not_collapse_on_a_sensor_whose_noise_barely_shows(q):
+    each = case(1, 1, q, 1)
+    run, f = stream(each, 10_000), AdaptiveFilter(each.model, error_bars=True)
+    many = f.run(run.y)
+    assert (np.abs(many.state - run.x) < Z95 * many.std)[100:].mean() > 0.9
+    assert not f.noise().identifiable
+
+
+def test_a_filter_that_hears_nothing_usable_has_not_converged():
+    f = AdaptiveFilter(CV.model)
+    f.run(stream(CV, 3000).y)
+    f.run(np.full(1000, np.inf))
+    assert f.diagnose().verdict == "learning"
 
 
 @pytest.mark.parametrize("each", [CV, CV3, MEHRA, LEVEL])
