@@ -61,6 +61,16 @@ def _beat(client: Client, messages: list[Message]) -> list[float]:
     return trips
 
 
+def relay_latency() -> Row:
+    """What the machine and ZeroMQ cost by themselves."""
+    with service() as ours, relay() as theirs:
+        trips = [(_beat(ours, part), _beat(theirs, part)) for part in _rounds(singles(samples(ROUNDS * BEATS)))]
+    median, tail = np.percentile(trips, [50, 99], axis=(0, 2))
+    mine, peer = (f"{median[k]:.2f} ms ({tail[k]:.2f})" for k in range(2))
+    what = "Round trip at 1 kHz, median (99th percentile), (2, 1)"
+    return what, mine, f"{peer}, a bare relay", f"{median[0] / median[1]:.2f}", ""
+
+
 def latency(dims: int) -> Row:
     messages = singles(samples(ROUNDS * BEATS, dims))
     with service(dims) as learning, service(dims, learn=False) as fixed:
@@ -98,7 +108,7 @@ def start_up() -> Row:
 
 def main() -> None:
     rows = [measure(dims) for measure in (message_cost, json_batches, raw_batches, latency) for dims in SHAPES]
-    print_table([*rows, quiet_beside_newcomers(), start_up()])
+    print_table([*rows, relay_latency(), quiet_beside_newcomers(), start_up()])
 
 
 if __name__ == "__main__":

@@ -172,11 +172,14 @@ def _relay() -> None:
         sock.bind("tcp://127.0.0.1:*")
     print(source.get_string(zmq.LAST_ENDPOINT), sink.get_string(zmq.LAST_ENDPOINT), flush=True)
     decode, encode = msgspec.json.Decoder(Sample).decode, msgspec.json.Encoder().encode
+    # The leanest calls that pyzmq has. Its `multipart` methods would double the relay's cost.
+    receive, send, more = source.recv, zmq.backend.Socket.send, int(zmq.SNDMORE)
     for n in range(sys.maxsize):
-        name, payload = source.recv_multipart()
+        name, payload = receive(), receive()
         sample = decode(payload)
         answer = Estimate(name.decode(), n, sample.t, sample.y * 2, sample.y, "ok")
-        sink.send_multipart([b"estimate/%b/" % name, encode(answer)])
+        send(sink, b"estimate/%b/" % name, more)
+        send(sink, encode(answer))
 
 
 if __name__ == "__main__":

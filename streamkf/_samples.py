@@ -49,6 +49,13 @@ class Inbox:
             pass  # the full check below finds the words for it, or the meaning
         return _one_row(self._model, y, u, t, seq)
 
+    def put_decoded(self, y: list[Any], u: Any, t: float | None, seq: float | None) -> Array:
+        """The same for what a decoder has already typed: m readings, and a finite `seq` or none."""
+        if u is None and None not in y and (t is None or t - t == 0):
+            self._pack_all(*y, *self._held, NAN if t is None else t, NAN if seq is None else seq)
+            return self._full
+        return self.put(y, u, t, seq)
+
 
 def _size(inputs: Any) -> float:
     return float(sum(map(abs, inputs))) if inputs else math.inf

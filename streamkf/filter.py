@@ -17,6 +17,9 @@ from streamkf.model import Model
 from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
 
+# The service asks for events after every message, so these two counts are read straight from their words.
+_READ, _WRITTEN = (dict(Memory.fields())[f"events.{name}"].slot for name in ("read", "written"))
+
 
 class AdaptiveFilter:
     """A Kalman filter that learns its gain from the measurements alone.
@@ -70,7 +73,7 @@ class AdaptiveFilter:
         self._G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
         self._plain = PlainLearner(options.learner) if options.learner else None
         self._one, self._many = columns(model, model.states, options.error_bars)
-        self._events, self._advance = memory.events, _compiled_advance()
+        self._words, self._advance = memory.words, _compiled_advance()
         self._inbox = _samples.Inbox(model)
         self._answer = np.empty((1, self._one.width))
         self._answer_row = self._answer[0]
@@ -89,7 +92,7 @@ class AdaptiveFilter:
 
     def _feed(self, y: Any, u: Any, t: Any, seq: Any) -> tuple[list[float], list[float], str, list[float] | None]:
         """`step` for the service, which wants the state, the innovation, the status and the error bars as lists."""
-        if self._advance(self._buffer, self._inbox.put(y, u, t, seq), self._answer) < 0:
+        if self._advance(self._buffer, self._inbox.put_decoded(y, u, t, seq), self._answer) < 0:
             self._resume()
         row, at = self._answer_row.tolist(), self._one
         return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std]
@@ -157,7 +160,7 @@ class AdaptiveFilter:
     @property
     def has_events(self) -> bool:
         """Whether `events` would return any."""
-        return self._events.read != self._events.written
+        return bool(self._words[_READ] != self._words[_WRITTEN])
 
     @property
     def model(self) -> Model:

@@ -113,6 +113,7 @@ class Service:
                 await self.outlet.room()
                 if stream := self.table.unreported.get(key):
                     self.table.report(stream)
+                    self.outlet.flush()
                     await asyncio.sleep(REPORT_GAP)
 
     async def _tick(self) -> None:

@@ -95,6 +95,7 @@ class Outlet(_Port):
     def __init__(self, context: zmq.Context[Socket], output: Output, setup: Setup) -> None:
         super().__init__(context, output.socket, output, setup, int(zmq.POLLOUT))
         self.backlog: deque[tuple[bytes, bytes]] = deque()
+        self._pending: list[tuple[bytes, bytes]] = []
         self.overflows = 0
         self._lossless = output.socket == "push"
         self._clear, self._held = asyncio.Event(), asyncio.Event()
@@ -105,14 +106,24 @@ class Outlet(_Port):
         self._attach()
 
     def emit(self, topic: bytes, payload: bytes) -> None:
-        """Publish a message. Never waits."""
-        if not self.backlog:
-            try:
-                _send(self.socket, topic, _NOW_AND_MORE)
-                _send(self.socket, payload, _NOW)
-                return
-            except zmq.Again:
-                self.overflows += 1
+        """Take a message. Whoever causes this calls `flush` before the next await."""
+        self._pending.append((topic, payload))
+
+    def flush(self) -> None:
+        """Publish the messages taken. Never waits. A burst wakes ZeroMQ's thread once, not for every message."""
+        socket, backlog = self.socket, self.backlog
+        for topic, payload in self._pending:
+            if not backlog:
+                try:
+                    _send(socket, topic, _NOW_AND_MORE)
+                    _send(socket, payload, _NOW)
+                    continue
+                except zmq.Again:
+                    self.overflows += 1
+            self._overflow(topic, payload)
+        self._pending.clear()
+
+    def _overflow(self, topic: bytes, payload: bytes) -> None:
         if self._lossless:
             self.backlog.append((topic, payload))
             self._held.set()
@@ -166,10 +177,10 @@ class Inlet(_Port):
             self._turn()
 
     def _turn(self) -> None:
-        receive, take, source, backlog = self.socket.recv, self._table.take, self._source, self._outlet.backlog
+        receive, take, source = self.socket.recv, self._table.take, self._source
         start = now = monotonic()
         try:
-            while now - start < TURN and not backlog:
+            while now - start < TURN:
                 first = receive(_NOW, False)
                 self.messages += 1
                 if not first.more:
@@ -181,7 +192,8 @@ class Inlet(_Port):
                 now = monotonic()
         except zmq.Again:
             pass
-        self.busy += now - start
+        self._outlet.flush()
+        self.busy += monotonic() - start
 
     def _refuse_frames(self, key: bytes, now: float) -> None:
         frames = 3
@@ -197,6 +209,7 @@ class Inlet(_Port):
         if self.connections.greeted:
             refusal = self._limits.refusal("frame_bytes", f"{self.endpoint} was cut off for the size of a frame")
             self._table.refuse(refusal, b"", now)
+            self._outlet.flush()
         self._redial(now)
 
     def waiting(self) -> bool:
