@@ -20,6 +20,7 @@ FAR_LOUDER = 6.0  # a ratio of variances that the few samples of a warm-up do no
 MISFIT = 0.3  # the relative error of the gain that its CUSUMs look for
 SUSPICION = 2.5  # log-likelihood ratio; low, since all that it costs is a trial
 CONVICTION = 12.0  # the same, for letting go of the gain although no rung has beaten it
+LONG_CALM = 5000.0  # samples
 FIGURE_MEMORY = 2000.0  # samples behind the running NIS and whiteness
 
 
@@ -32,7 +33,17 @@ def watch_variance(f: Memory, j: int, square: float) -> bool:
     watch.quieter[j], watch.quieter_length[j] = max(quieter, 0.0), (watch.quieter_length[j] + 1) * (quieter > 0)
     if quieter > ALARM and f.spread.S[j, j] < 2 * floor(f, j) ** 2:
         watch.quieter[j] = watch.quieter_length[j] = quieter = 0.0  # the sensor cannot show anything quieter
-    return bool(max(louder, quieter) > ALARM)
+    highest = max(louder, quieter)
+    return bool(highest > ALARM and highest > ALARM + _scepticism(f, f.system.channel_block[j]))
+
+
+@kernel
+def _scepticism(f: Memory, b: int) -> float:
+    """Return the further evidence that a change needs after a long calm, when there is the most to lose.
+
+    It grows just fast enough that an endless steady stream has a finite, small number of false alarms.
+    """
+    return 1.5 * math.log(max(f.watch.calm[b] / LONG_CALM, 1.0))
 
 
 @kernel
@@ -171,7 +182,7 @@ def watch_gain(f: Memory) -> None:
             after = f.watch.misfit[b, side] = max(0.0, before + change * slope - change**2 * curvature / 2)
             if side == 0 and after > SUSPICION >= before:
                 f.trial.wanted[b] |= not f.trial.running[b]
-            if after > CONVICTION:
+            if after > CONVICTION + _scepticism(f, b):
                 announce(f, b, -1, math.nan)
                 let_go(f, b)
 

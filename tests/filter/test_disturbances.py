@@ -97,7 +97,7 @@ def test_a_slow_change_is_reported():
 @pytest.mark.parametrize("each", [CV, CV3, MEHRA, LEVEL])
 def test_steady_noise_raises_no_events(each):
     f = AdaptiveFilter(each.model)
-    f.run(stream(each, 50_000, lost_cells=0.01).y)
+    f.run(stream(each, 200_000, seed=1, lost_cells=0.001).y)
     assert kinds(f) == []
 
 
