@@ -11,7 +11,7 @@ from streamkf.offline.streams import Stream
 MOST_LISTED = 20  # streams in the table
 _VERDICTS = {
     "learning": "more rows are needed to tell",
-    "model does not fit": "the innovations are not white; another model may do better",
+    "model does not fit": "errors are not white, or keep changing in size; try another model",
 }
 
 
