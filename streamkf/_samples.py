@@ -130,5 +130,5 @@ def _seconds(t: Any) -> Any:
         return [_seconds(each) for each in t]
     if getattr(getattr(t, "dtype", None), "kind", None) not in ("M", "m"):
         return t
-    times = np.asarray(t, dtype=t.dtype.base)  # pandas gives UTC for dates with a zone
+    times: Any = np.asarray(t, dtype=t.dtype.base)  # pandas gives UTC for dates with a zone
     return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")
