@@ -34,11 +34,11 @@ def watch_variance(f: Memory, j: int, square: float) -> bool:
     if quieter > ALARM and f.spread.S[j, j] < 2 * floor(f, j) ** 2:
         watch.quieter[j] = watch.quieter_length[j] = quieter = 0.0  # the sensor cannot show anything quieter
     highest = max(louder, quieter)
-    return bool(highest > ALARM and highest > ALARM + _scepticism(f, f.system.channel_block[j]))
+    return bool(highest > ALARM and highest > ALARM + scepticism(f, f.system.channel_block[j]))
 
 
 @kernel
-def _scepticism(f: Memory, b: int) -> float:
+def scepticism(f: Memory, b: int) -> float:
     """Return the further evidence that a change needs after a long calm, when there is the most to lose.
 
     It grows just fast enough that an endless steady stream has a finite, small number of false alarms.
@@ -166,8 +166,8 @@ def let_go(f: Memory, b: int) -> None:
 def watch_gain(f: Memory) -> None:
     """Let go of a gain that the window's score keeps asking to change in size.
 
-    A gain that is far too high barely raises the innovations' variance, and gradient steps lower it only slowly.
-    So on that side, a mere suspicion calls for a trial.
+    A slow filter's gain can be far off with little effect on the innovations' variance, and gradient steps take many
+    of its memories to correct it. So a mere suspicion calls for a trial.
     """
     system, work, scaled = f.system, f.work, f.work.mn1
     multiply(scaled, f.spread.S, f.gain.Lt)
@@ -180,11 +180,13 @@ def watch_gain(f: Memory) -> None:
         for side in range(2):
             before, change = f.watch.misfit[b, side], (2 * side - 1) * MISFIT
             after = f.watch.misfit[b, side] = max(0.0, before + change * slope - change**2 * curvature / 2)
-            if side == 0 and after > SUSPICION >= before:
+            if after > SUSPICION >= before:
                 f.trial.wanted[b] |= not f.trial.running[b]
-            if after > CONVICTION + _scepticism(f, b):
+            if after > CONVICTION + scepticism(f, b):
                 announce(f, b, -1, math.nan)
                 let_go(f, b)
+                f.trial.wanted[b] |= not f.trial.running[b]
+                f.trial.scale[b] = math.inf  # the gain is outdated
 
 
 @kernel

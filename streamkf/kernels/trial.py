@@ -5,6 +5,7 @@ A trial goes in rounds of growing length. Each round is scored by likelihood, wi
 
 import math
 
+from streamkf.kernels.changes import scepticism
 from streamkf.kernels.jit import kernel
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.record import LANES
@@ -24,7 +25,8 @@ NEAR_BEST = 1.0  # of rungs this close to the best, take the fastest: too low a 
 OTHER_SHAPE = 2.0  # the handicap of shapes other than the block's first
 DEPOSE = 16.0  # the lead with which a rung replaces a learned gain
 REPLACE = 2.0  # the lead with which it replaces an outdated one
-RESEED = -2.0  # the lead with which it replaces another seed
+HASTE = 20.0  # the further lead needed in a trial's first memories, when the best of many rungs is mostly luck
+RESEED = -2.0  # the lead with which a rung replaces another seed
 
 OUTGROWN = 4.0  # a trial starts again if a channel's share of R turns out wrong by this factor
 OUTDATED = 30.0  # a gain learned at a variance this many times larger or smaller is outdated
@@ -146,10 +148,8 @@ def end_round(f: Memory, b: int) -> bool:
     if not lowest < math.inf:
         trial.running[b], trial.wanted[b] = False, True
         return False
-    outdated = not 1 / OUTDATED < f.spread.scale[b] / trial.scale[b] < OUTDATED
-    needed = RESEED if trial.seeding[b] else REPLACE if outdated and trial.scale[b] > 0 else DEPOSE
     choice = best_shape * LANES + best
-    if rungs.lead[best_shape, b, best] > (DEPOSE if choice == trial.adopted[b] else needed):
+    if rungs.lead[best_shape, b, best] > (DEPOSE if choice == trial.adopted[b] else _lead_needed(f, b)):
         seeded = seed(f, best_shape, b, best)
     if seeded:
         trial.adopted[b], trial.seeding[b] = choice, True
@@ -164,6 +164,16 @@ def end_round(f: Memory, b: int) -> bool:
         trial.running[b] = trial.seeding[b] = False
         trial.scale[b] = f.spread.scale[b]
     return seeded
+
+
+@kernel
+def _lead_needed(f: Memory, b: int) -> float:
+    trial = f.trial
+    if trial.seeding[b]:
+        return RESEED
+    outdated = trial.scale[b] > 0 and not 1 / OUTDATED < f.spread.scale[b] / trial.scale[b] < OUTDATED
+    haste = HASTE / (1 + trial.age[b] * min(f.learner.activity[b], 1.0))
+    return float((REPLACE if outdated else DEPOSE) + haste + 2 * scepticism(f, b))
 
 
 @kernel
