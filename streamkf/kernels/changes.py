@@ -180,7 +180,7 @@ def watch_gain(f: Memory) -> None:
         for side in range(2):
             before, change = f.watch.misfit[b, side], (2 * side - 1) * MISFIT
             after = f.watch.misfit[b, side] = max(0.0, before + change * slope - change**2 * curvature / 2)
-            if after > SUSPICION >= before:
+            if after > max(SUSPICION + scepticism(f, b), before):
                 f.trial.wanted[b] |= not f.trial.running[b]
             if after > CONVICTION + scepticism(f, b):
                 announce(f, b, -1, math.nan)

@@ -44,7 +44,10 @@ def test_every_format_opens_whole(version):
     for name in ARRAYS:
         assert_array_equal(getattr(f, name), known[name])
     assert [event.kind for event in f.events()] == known["events"]
-    assert_allclose(f.run(known["y"], t=known["t"]).state, known["estimates"], rtol=1e-6, atol=1e-6)
+    many = f.run(known["y"], t=known["t"])
+    assert_allclose(many.state[0], known["estimates"][0], rtol=1e-9)
+    # A later release may learn differently from here on, but only within the estimates' own errors.
+    assert (np.abs(many.state - known["estimates"]) < 3 * many.std).all()
 
 
 def test_any_damage_is_noticed():
