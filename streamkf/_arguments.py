@@ -1,4 +1,4 @@
-"""The arguments that the theory and the simulator share, checked against the model."""
+"""The arguments that the filter, the theory and the simulator share, checked against the model."""
 
 import numpy as np
 from numpy.typing import ArrayLike

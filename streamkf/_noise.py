@@ -4,7 +4,7 @@ For any stable L, with X the error covariance that it gives:
 
     X = A_L X A_Lᵀ + Q + L R Lᵀ        S = H X Hᵀ + R        and, where L is the Kalman gain,  L S = A X Hᵀ
 
-These are linear in Q and R. With Q = G diag(q) Gᵀ and R = S - H X Hᵀ, they are fitted by least squares with q ≥ 0,
+These are linear in Q and R. With Q = G diag(q) Gᵀ, q ≥ 0 and R are fitted to them by least squares,
 each equation weighted by how well the data determine it.
 """
 

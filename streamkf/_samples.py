@@ -85,10 +85,24 @@ def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
     return rows
 
 
+def future_inputs(model: Model, u: Any, steps: int, held: Array) -> Array:
+    """Return (steps, p) inputs, in which a missing one keeps the value before it."""
+    _require_B(model, u)
+    inputs = np.tile(held, (steps, 1))
+    if u is not None:
+        for k, row in enumerate(_usable("u", _table("u", u, steps, model.p))):
+            held = inputs[k] = np.where(np.isnan(row), held, row)
+    return inputs
+
+
 def _extras(model: Model, u: Any, t: Any, seq: Any) -> tuple[tuple[str, Any, int], ...]:
+    _require_B(model, u)
+    return ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)
+
+
+def _require_B(model: Model, u: Any) -> None:
     if u is not None and not model.p:
         raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
-    return ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)
 
 
 def _table(name: str, value: Any, rows: int | None, columns: int) -> Array:
@@ -116,13 +130,9 @@ def _usable(name: str, values: Array) -> Array:
 def _seconds(t: Any) -> Any:
     """Turn dates and durations into seconds, and leave anything else."""
     if isinstance(t, date):
-        return (
-            math.nan
-            if t != t
-            else t.timestamp()
-            if isinstance(t, datetime) and t.tzinfo
-            else _seconds(np.datetime64(t))
-        )
+        if t != t:  # pandas' NaT
+            return math.nan
+        return t.timestamp() if isinstance(t, datetime) and t.tzinfo else _seconds(np.datetime64(t))
     if isinstance(t, timedelta):
         return t.total_seconds()
     listed = isinstance(t, list | tuple) or (getattr(t, "dtype", None) == np.object_ and np.ndim(t) == 1)

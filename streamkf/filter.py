@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamkf import _noise, _samples, _saved, _setup, _trust
+from streamkf._arguments import as_state
 from streamkf._arrays import Array, as_count, as_covariance, as_matrix
 from streamkf._plain import PlainLearner
 from streamkf.errors import InputError, SavedStateError
@@ -62,7 +63,7 @@ class AdaptiveFilter:
             _flag("learn", learn),
             None if gain is None else as_matrix("gain", gain, n, m),
             None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True),
-            None if state is None else as_matrix("state", state, n, 1)[:, 0],
+            None if state is None else as_state(model, "state", state),
             None if excess_cov is None else as_covariance("excess_cov", excess_cov, n),
         )
         self._attach(memory, model, settings)
@@ -137,12 +138,8 @@ class AdaptiveFilter:
 
     def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
         """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
-        steps = as_count("steps", steps, least=0)
-        rows = _samples.many_rows(self._model, np.empty((steps, self._model.m)), u, None, None)
-        inputs = np.vstack([self.held_input, rows[:, self._model.m : -2]])
-        for k in range(steps * bool(self._model.p)):
-            inputs[k + 1] = np.where(np.isnan(inputs[k + 1]), inputs[k], inputs[k + 1])
-        return _trust.forecast(self._memory, self._model, inputs[1:])
+        inputs = _samples.future_inputs(self._model, u, as_count("steps", steps, least=0), self.held_input)
+        return _trust.forecast(self._memory, self._model, inputs)
 
     def noise(self, noise_input: ArrayLike | None = None) -> Noise:
         """Return the Q, R and P that explain the gain, with Q = G diag(q) Gᵀ for G = `noise_input`, by default I."""

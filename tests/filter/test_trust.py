@@ -87,6 +87,13 @@ def test_the_forecast_is_the_kalman_filters_with_inputs():
         x, P = model.A @ x + model.B @ run.u[290 + k], model.A @ P @ model.A.T + each.Q
 
 
+def test_a_forecast_holds_missing_inputs():
+    f = AdaptiveFilter(Model(0, 1, B=[[1, 10]]), learn=False, state=[0])
+    f.step(None, [1, 2])
+    assert f.forecast(3).mean.ravel().tolist() == [21, 21, 21]
+    assert f.forecast(4, [[np.nan, 3], None, [5, None], None]).mean.ravel().tolist() == [21, 31, 31, 35]
+
+
 def test_error_bars_cover_95_percent_through_gaps():
     each = velocity(0.1, [1, 4], np.diag([1, 9]))
     run = stream(each, 40_000, lost_cells=0.5)
