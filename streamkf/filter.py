@@ -5,15 +5,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf import _noise, _samples, _saved, _setup, _trust
-from streamkf._arguments import as_state
-from streamkf._arrays import Array, as_count, as_covariance, as_matrix
-from streamkf._plain import PlainLearner
+from streamkf.core import noise, samples, saved, setup, trust
+from streamkf.core.arguments import as_state
+from streamkf.core.arrays import Array, as_count, as_covariance, as_matrix
+from streamkf.core.plain import PlainLearner
 from streamkf.errors import InputError, SavedStateError
+from streamkf.kernels.advance import STATUSES, advance
+from streamkf.kernels.compiler.jit import is_cached
 from streamkf.kernels.control import RECONSIDER, TRUST, control
-from streamkf.kernels.jit import is_cached
 from streamkf.kernels.memory import Memory
-from streamkf.kernels.stream import STATUSES, advance
 from streamkf.model import Model
 from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
@@ -57,7 +57,7 @@ class AdaptiveFilter:
         if excess_cov is not None and state is None:
             raise InputError("excess_cov must come with state, got state=None")
         settings, n, m = make_options(Options(), options), model.n, model.m
-        memory = _setup.fresh(
+        memory = setup.fresh(
             model,
             settings,
             _flag("learn", learn),
@@ -75,7 +75,7 @@ class AdaptiveFilter:
         self._plain = PlainLearner(options.learner) if options.learner else None
         self._one, self._many = columns(model, model.states, options.error_bars)
         self._words, self._advance = memory.words, _compiled_advance()
-        self._inbox = _samples.Inbox(model)
+        self._inbox = samples.Inbox(model)
         self._answer = np.empty((1, self._one.width))
         self._answer_row = self._answer[0]
 
@@ -100,9 +100,9 @@ class AdaptiveFilter:
 
     def run(self, y: ArrayLike, u: ArrayLike | None = None, t: Any = None, seq: ArrayLike | None = None) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
-        samples = _samples.many_rows(self._model, y, u, t, seq)
-        answers, done = np.empty((len(samples), self._one.width)), 0
-        while (count := self._advance(self._buffer, samples[done:], answers[done:])) < 0:
+        rows = samples.many_rows(self._model, y, u, t, seq)
+        answers, done = np.empty((len(rows), self._one.width)), 0
+        while (count := self._advance(self._buffer, rows[done:], answers[done:])) < 0:
             self._resume()
             done -= count
         return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
@@ -113,18 +113,18 @@ class AdaptiveFilter:
         if self._plain and learner.plain_count >= self._memory.settings.plain_batch > 0:
             gain = self._plain.next_gain(self.gain, learner.plain_sum.T / learner.plain_count)
             learner.plain_sum[:], learner.plain_count = 0.0, 0
-            _setup.offer(self._memory, self._model, gain)
+            setup.offer(self._memory, self._model, gain)
         if self._memory.bars.stale:
             self._refresh_bars()
 
     def _refresh_bars(self) -> None:
         if self._options.error_bars:
-            _noise.refresh_bars(self._memory, self._model, self._G)
+            noise.refresh_bars(self._memory, self._model, self._G)
 
     def propose(self, gain: ArrayLike) -> bool:
         """Offer an L to the stability guard. Return True if it is now the live gain; learning goes on from it."""
         f = self._memory
-        if not _setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._model.m, finite=False)):
+        if not setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._model.m, finite=False)):
             return False
         control(self._buffer, TRUST, float(f.learner.evidence.max()))
         f.trial.seeding[:] = False
@@ -138,21 +138,21 @@ class AdaptiveFilter:
 
     def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
         """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
-        inputs = _samples.future_inputs(self._model, u, as_count("steps", steps, least=0), self.held_input)
-        return _trust.forecast(self._memory, self._model, inputs)
+        inputs = samples.future_inputs(self._model, u, as_count("steps", steps, least=0), self.held_input)
+        return trust.forecast(self._memory, self._model, inputs)
 
     def noise(self, noise_input: ArrayLike | None = None) -> Noise:
         """Return the Q, R and P that explain the gain, with Q = G diag(q) Gᵀ for G = `noise_input`, by default I."""
         G = self._G if noise_input is None else as_matrix("noise_input", noise_input, self._model.n)
-        return _noise.estimate_noise(self._memory, self._model, G)
+        return noise.estimate_noise(self._memory, self._model, G)
 
     def diagnose(self) -> Diagnosis:
         """Return the running NIS and whiteness, and a verdict."""
-        return _trust.diagnose(self._memory)
+        return trust.diagnose(self._memory)
 
     def events(self) -> list[Event]:
         """Return the events since the last call: the newest 16, if there were more."""
-        return _trust.drain_events(self._memory)
+        return trust.drain_events(self._memory)
 
     @property
     def has_events(self) -> bool:
@@ -197,7 +197,7 @@ class AdaptiveFilter:
     @property
     def spectral_radius(self) -> float:
         """ρ(A - L H), always below 1."""
-        return _setup.spectral_radius(self._model, self.gain)
+        return setup.spectral_radius(self._model, self.gain)
 
     @property
     def state(self) -> Array:
@@ -223,32 +223,32 @@ class AdaptiveFilter:
     def frozen(self) -> Self:
         """Return a copy that goes on from here with L and S fixed and no gate, as the exported C code does."""
         twin = self.from_bytes(self.to_bytes(), learn=False, gate=False)
-        _setup.configure(twin._memory, self._model, twin._options, learn=False, learns_cov=False)
+        setup.configure(twin._memory, self._model, twin._options, learn=False, learns_cov=False)
         return twin
 
     def to_bytes(self) -> bytes:
         """Return the whole state, in a versioned format that is not pickle."""
-        return _saved.pack(self._memory, self._model, self._options, self._plain.state() if self._plain else {})
+        return saved.pack(self._memory, self._model, self._options, self._plain.state() if self._plain else {})
 
     @classmethod
     def from_bytes(cls, data: bytes, learn: bool | None = None, **options: Any) -> Self:
         """Return the filter that `to_bytes` saved, which goes on exactly. Arguments replace the saved settings."""
-        model, saved = _saved.unpack(data)
-        settings = make_options(saved.options, options)
-        learn = saved.learn if learn is None else _flag("learn", learn)
-        unchanged = (settings, learn) == (saved.options, saved.learn)
-        f = _setup.blank(model, settings.window).clone()
-        _saved.load(f, saved, with_window=unchanged)
-        if not (radius := _setup.spectral_radius(model, f.gain.Lt.T)) < 1:
+        model, contents = saved.unpack(data)
+        settings = make_options(contents.options, options)
+        learn = contents.learn if learn is None else _flag("learn", learn)
+        unchanged = (settings, learn) == (contents.options, contents.learn)
+        f = setup.blank(model, settings.window).clone()
+        saved.load(f, contents, with_window=unchanged)
+        if not (radius := setup.spectral_radius(model, f.gain.Lt.T)) < 1:
             raise SavedStateError(f"the saved filter is damaged: its gain is not stable, ρ = {radius:.6g}")
         self = cls.__new__(cls)
         self._attach(f, model, settings)
-        if self._plain and settings.learner == saved.options.learner:
-            self._plain.restore(saved.optimizer)
+        if self._plain and settings.learner == contents.options.learner:
+            self._plain.restore(contents.optimizer)
         if unchanged:
-            _setup.write_settings(f, model, settings, learn, saved.learns_cov)
+            setup.write_settings(f, model, settings, learn, contents.learns_cov)
         else:
-            _setup.reconfigure(f, model, settings, learn, learns_cov=learn or saved.learns_cov)
+            setup.reconfigure(f, model, settings, learn, learns_cov=learn or contents.learns_cov)
             self._refresh_bars()
         return self
 
@@ -269,7 +269,7 @@ def _compiled_advance() -> Any:
     """Return `advance` for the one signature that it is called with, which spares each call Numba's dispatch."""
     dispatcher: Any = advance
     if not dispatcher.overloads:
-        dispatcher(_setup.blank(Model(1, 1), 4).clone().buffer, np.empty((0, 3)), np.empty((0, 6)))
+        dispatcher(setup.blank(Model(1, 1), 4).clone().buffer, np.empty((0, 3)), np.empty((0, 6)))
     return next(iter(dispatcher.overloads.values())).entry_point
 
 

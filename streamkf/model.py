@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf._arrays import Array, as_count, as_matrix, as_positive, as_square
-from streamkf._structure import hidden_mode
+from streamkf.core.arrays import Array, as_count, as_matrix, as_positive, as_square
+from streamkf.core.structure import hidden_mode
 from streamkf.errors import InputError
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import msgspec
 
-from streamkf._arrays import as_count, as_floats, as_matrix, as_positive
+from streamkf.core.arrays import as_count, as_floats, as_matrix, as_positive
 from streamkf.errors import InputError
 
 LONGEST_WINDOW = 2**20  # a window costs memory, and a step on it costs time

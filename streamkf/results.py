@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamkf._arrays import Array
-from streamkf.kernels.stream import OK, STATUSES
+from streamkf.core.arrays import Array
+from streamkf.kernels.advance import OK, STATUSES
 from streamkf.model import Model
 
 if TYPE_CHECKING:

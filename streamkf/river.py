@@ -19,7 +19,7 @@ import numpy as np
 from river import base
 from river.time_series.base import Forecaster
 
-from streamkf._arrays import Array, as_count
+from streamkf.core.arrays import Array, as_count
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamkf._arguments import Seed, as_drive, as_generator, as_noise, as_rows, as_state, as_state_cov
-from streamkf._arrays import Array, as_count, as_floats
-from streamkf._riccati import steady_covariance
+from streamkf.core.arguments import Seed, as_drive, as_generator, as_noise, as_rows, as_state, as_state_cov
+from streamkf.core.arrays import Array, as_count, as_floats
+from streamkf.core.riccati import steady_covariance
 from streamkf.errors import InputError
 from streamkf.model import Model
 

@@ -13,9 +13,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from streamkf._text import printable
 from streamkf.cli._terminal import numbers
 from streamkf.cli._watching import Losses, Message
+from streamkf.support.text import printable
 
 REDRAW = 0.25  # seconds
 RATE_SPAN = 2.0  # the least seconds over which a rate is measured

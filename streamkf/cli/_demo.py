@@ -13,8 +13,8 @@ import zmq
 from rich.console import Console
 from rich.text import Text
 
-from streamkf._arrays import Array
 from streamkf.cli._warm_up import compile_loudly
+from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model

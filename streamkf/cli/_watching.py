@@ -8,12 +8,12 @@ from typing import Any, get_args
 import msgspec
 import zmq
 
-from streamkf._text import printable
 from streamkf.cli._route import say
 from streamkf.cli._terminal import json_line
 from streamkf.service.endpoints import Socket
 from streamkf.streams.messages import Kind, decode_output, topic
 from streamkf.streams.throttle import Throttle
+from streamkf.support.text import printable
 
 Message = tuple[str, dict[str, Any]]
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from streamkf._files import Replacement, require_apart
 from streamkf.errors import InputError
+from streamkf.support.files import Replacement, require_apart
 
 if TYPE_CHECKING:
     from streamkf.filter import AdaptiveFilter

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamkf._files import Replacement, require_apart, writing
 from streamkf.cli._progress import progress
 from streamkf.cli._reading import print_note, reading_options
 from streamkf.errors import InputError
+from streamkf.support.files import Replacement, require_apart, writing
 
 if TYPE_CHECKING:
     from streamkf.offline.recipe import Recipe
+    from streamkf.offline.roster import Plan
     from streamkf.offline.run import LogRun
-    from streamkf.offline.streams import Plan
     from streamkf.reader import ReadOptions
     from streamkf.reader.lines import Lines
 
@@ -116,7 +116,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
 
 def _plan(model: str | None, resume: str | None, dt: float | None, error_bars: bool, **rest: Any) -> "Plan":
     from streamkf.offline import saved
-    from streamkf.offline.streams import Plan
+    from streamkf.offline.roster import Plan
 
     if not model and not resume:
         raise click.UsageError("Missing option '--model'. For a position, try --model constant-velocity.")

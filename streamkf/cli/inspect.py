@@ -18,9 +18,9 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
 
     STORE is the service's state.path. It is only read, so the service may be running.
     """
-    from streamkf._text import printable
     from streamkf.cli._terminal import json_line
     from streamkf.errors import InputError
+    from streamkf.support.text import printable
 
     reports = list(_reports(store, stream))
     if stream is not None and not reports:
@@ -56,8 +56,8 @@ def _print_table(reports: list[dict[str, Any]]) -> None:
 
     from rich.cells import cell_len
 
-    from streamkf._text import printable
     from streamkf.cli._terminal import numbers
+    from streamkf.support.text import printable
 
     rows = [["stream", "samples", "verdict", "NIS", "radius", "saved", "gain"]]
     for report in reports:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 

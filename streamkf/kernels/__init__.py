@@ -1,4 +1,4 @@
-"""Compiled arithmetic. Nothing here allocates, raises or does I/O. `stream.py` is the place to start reading.
+"""Compiled arithmetic. Nothing here allocates, raises or does I/O. `advance.py` is the place to start reading.
 
 Vectors are rows, and a name that ends in `t` is a transpose: x(t+1) = A x + L e is computed as x At + e Lt.
 """

@@ -1,17 +1,17 @@
 """What Python asks of the kernels between samples. One entry serves all, since each entry is compiled on its own."""
 
-from streamkf._arrays import Array
-from streamkf.kernels.adjoint import window_score
-from streamkf.kernels.changes import reconsider
-from streamkf.kernels.descent import find_exact_channels
-from streamkf.kernels.gate import set_thresholds
-from streamkf.kernels.guard import admit, reject
-from streamkf.kernels.jit import entry
+from streamkf.core.arrays import Array
+from streamkf.kernels.algebra.riccati import solve_riccati
+from streamkf.kernels.compiler.jit import entry
+from streamkf.kernels.learning.adjoint import window_score
+from streamkf.kernels.learning.changes import reconsider
+from streamkf.kernels.learning.descent import find_exact_channels
+from streamkf.kernels.learning.guard import admit, reject
+from streamkf.kernels.learning.seed import trust_gain
+from streamkf.kernels.learning.spread import refresh
+from streamkf.kernels.learning.window import slide
 from streamkf.kernels.memory import attach
-from streamkf.kernels.riccati import solve_riccati
-from streamkf.kernels.seed import trust_gain
-from streamkf.kernels.spread import refresh
-from streamkf.kernels.window import slide
+from streamkf.kernels.tracking.gate import set_thresholds
 
 CONFIGURE, PROPOSE, TRUST, RECONSIDER, RICCATI, SCORE = range(6)
 

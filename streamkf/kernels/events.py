@@ -1,6 +1,6 @@
 """What a filter reports beside its estimates."""
 
-from streamkf.kernels.jit import kernel
+from streamkf.kernels.compiler.jit import kernel
 from streamkf.kernels.memory import Memory
 
 REJECTED_UPDATE, NOISE_CHANGE, REACQUIRED, CLOCK_RESET, PERIOD_MISMATCH = range(5)

@@ -2,15 +2,15 @@
 
 Sizes: n states, m channels, p inputs, b independent blocks, s shapes of process noise in the ladder, w rows in the
 window. `system`, `settings` and `work` follow from the model and the options. The other parts are saved, in this
-order: to change them is to change the saved format (see `_saved.py`).
+order: to change them is to change the saved format (see `core/saved.py`).
 """
 
 from typing import Any
 
 from numpy.typing import NDArray
 
-from streamkf._arrays import Array
-from streamkf.kernels.record import Record, compile_record, lanes, padded, part, real, whole
+from streamkf.core.arrays import Array
+from streamkf.kernels.compiler.record import Record, compile_record, lanes, padded, part, real, whole
 
 Wholes = NDArray[Any]
 FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16, "sides": 2}

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamkf._arrays import Array
-from streamkf._spec import ModelSpec
+from streamkf.core.arrays import Array
+from streamkf.core.spec import ModelSpec
 from streamkf.model import Model
 
 

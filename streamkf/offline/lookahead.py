@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.offline.saved import UNNAMED
 from streamkf.reader import Block, LogReader
 from streamkf.reader.log import PAUSE

@@ -16,12 +16,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
-from streamkf._arrays import Array
-from streamkf._text import printable
+from streamkf.core.arrays import Array
 from streamkf.offline.run import LogRun
 from streamkf.offline.trace import LAGS, MOST_PANELS, Trace, Traces
 from streamkf.reader.dates import DAY
 from streamkf.reader.times import EPOCH_SECONDS
+from streamkf.support.text import printable
 
 MEASURED, OUTLIER, GAP = "0.62", "#d62728", "#f5c451"
 COLOURS = (

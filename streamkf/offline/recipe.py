@@ -7,13 +7,13 @@ from typing import Any, get_args
 import msgspec
 import numpy as np
 
-from streamkf._arrays import Array
-from streamkf._spec import Preset
-from streamkf._toml import convert_toml, read_toml
+from streamkf.core.arrays import Array
+from streamkf.core.spec import Preset
 from streamkf.errors import InputError
 from streamkf.model import Model
 from streamkf.reader.cells import quoted
 from streamkf.streams.rules import ModelTable
+from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
 

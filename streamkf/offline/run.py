@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.offline import writer
 from streamkf.offline.columns import distinct
 from streamkf.offline.lookahead import Lookahead, Rows, by_stream
-from streamkf.offline.streams import Plan, Stream, Streams
+from streamkf.offline.roster import Plan, Stream, Streams
 from streamkf.offline.trace import Traces
 from streamkf.reader import Block, LogReader
 from streamkf.reader.cells import quoted

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from streamkf._text import printable
+from streamkf.offline.roster import Stream
 from streamkf.offline.run import LogRun
-from streamkf.offline.streams import Stream
+from streamkf.support.text import printable
 
 MOST_LISTED = 20  # streams in the table
 _VERDICTS = {

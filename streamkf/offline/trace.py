@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamkf._arrays import Array
-from streamkf.offline.streams import Stream
+from streamkf.core.arrays import Array
+from streamkf.offline.roster import Stream
 from streamkf.results import Estimates
 
 MOST_PANELS = 12  # channels drawn, over all streams

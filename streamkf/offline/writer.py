@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import msgspec
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 
 _FORMULA = re.compile(r"(?![+-]?\d+\.?\d*\Z)\s*[=+\-@＝＋－＠]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.reader.cells import CellError, plain
 from streamkf.reader.numbers import is_missing
 

@@ -8,8 +8,8 @@ import stat
 import sys
 from typing import cast
 
-from streamkf._text import marked_encoding
 from streamkf.errors import InputError
+from streamkf.support.text import marked_encoding
 
 CHUNK = 2**18  # bytes a batch: thousands of rows share its overhead, and their cells still take only a few MB
 LONGEST_LINE = 2**24  # characters; without a limit, a file with no line ends would be held whole

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.reader.cells import CellError, Cells, Table, plain, quoted, trim, undecoded
 from streamkf.reader.delimited import Delimited

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.reader.cells import CellError, plain
 from streamkf.reader.options import Notify
 

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 
 OFF_GRID = 0.25  # periods by which an interval may miss a whole number of them and still count as one
 ON_GRID_SHARE = 0.85  # stamps that fit no grid put half of their intervals on any grid by chance

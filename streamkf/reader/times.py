@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.reader.cells import CellError, plain, trim
 from streamkf.reader.dates import DAY, Dates, is_stamp
 from streamkf.reader.names import words

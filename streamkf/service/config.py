@@ -9,13 +9,13 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from streamkf._toml import load_toml
 from streamkf.errors import InputError
 from streamkf.service.endpoints import check_endpoint, is_local
 from streamkf.service.keys import KeyPair, read_allowed, read_pair
 from streamkf.streams.limits import Limits
 from streamkf.streams.messages import Encoding, Format
 from streamkf.streams.rules import ModelTable, Rule
+from streamkf.support.toml import load_toml
 
 Seconds = Annotated[float, msgspec.Meta(ge=0.001, le=1e9)]
 Text = Annotated[str, msgspec.Meta(min_length=1, pattern=r"^[^\x00]*$")]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import zmq
 
-from streamkf._text import marked_encoding
 from streamkf.errors import InputError
+from streamkf.support.text import marked_encoding
 
 _KEY = re.compile(r'^\s*(public|secret)-key\s*=\s*"([0-9A-Za-z.:+=^!/*?&<>()\[\]{}@%$#-]{40})"', re.MULTILINE)
 

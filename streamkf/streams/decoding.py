@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 
-from streamkf._arrays import Array
+from streamkf.core.arrays import Array
 from streamkf.model import Model
 from streamkf.streams.limits import Limits, Refusal
 from streamkf.streams.messages import Encoding, Format, Numbers, Sample

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import msgspec
 
-from streamkf._spec import ModelSpec
+from streamkf.core.spec import ModelSpec
 from streamkf.filter import AdaptiveFilter
 
 LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message

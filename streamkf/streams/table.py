@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from streamkf._samples import many_rows
+from streamkf.core.samples import many_rows
 from streamkf.errors import InputError, SavedStateError
 from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, raw_columns
 from streamkf.streams.limits import Limits, Refusal, quoted

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf._arguments import as_gains, as_noise, as_rows
-from streamkf._arrays import Array, as_covariance
+from streamkf.core.arguments import as_gains, as_noise, as_rows
+from streamkf.core.arrays import Array, as_covariance
 from streamkf.errors import InputError
 from streamkf.model import Model
 from streamkf.theory._cost import gradient, kalman_gain, observability_gramian, spectral_radius, stable_gain

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf._arguments import Seed, as_drive, as_generator, as_rows, as_state
-from streamkf._arrays import Array, as_count
+from streamkf.core.arguments import Seed, as_drive, as_generator, as_rows, as_state
+from streamkf.core.arrays import Array, as_count
 from streamkf.errors import InputError
 from streamkf.model import Model
 from streamkf.theory._cost import kalman_gain, observability_gramian

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf._arrays import Array, as_count, as_positive
+from streamkf.core.arrays import Array, as_count, as_positive
 from streamkf.errors import InputError
 from streamkf.model import Model
 from streamkf.theory._cost import spectral_radius, stable_gain

@@ -7,7 +7,7 @@ from scipy.linalg import solve_discrete_are
 
 from benchmarks.cases import CV, MEHRA, kalman_filter
 from streamkf import AdaptiveFilter, Model
-from streamkf._ladder import BANDWIDTHS
+from streamkf.core.ladder import BANDWIDTHS
 from tests.filter.rig import stream
 
 

@@ -8,8 +8,8 @@ from statsmodels.tsa.stattools import acf
 from streamkf import AdaptiveFilter, Model
 from streamkf.offline import plot, trace
 from streamkf.offline.recipe import Recipe
+from streamkf.offline.roster import Plan
 from streamkf.offline.run import LogRun
-from streamkf.offline.streams import Plan
 from streamkf.reader import LogReader, ReadOptions, lines
 from streamkf.simulation import simulate
 from tests.offline.rig import filtered, write_log

@@ -1,0 +1,144 @@
+"""Check samples, and lay them out as the kernels' rows [y, u, t, seq]."""
+
+import math
+import reprlib
+import struct
+from datetime import date, datetime, timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamkf.core.arrays import Array, as_floats
+from streamkf.errors import InputError
+from streamkf.kernels.advance import LARGEST
+from streamkf.model import Model
+
+NAN = math.nan
+_TIMES = date, timedelta, np.datetime64, np.timedelta64
+_PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
+
+
+class Inbox:
+    """Room for one sample. Plain numbers are packed straight in, which is most of why `step` is quick."""
+
+    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y")
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._held = model, (NAN,) * model.p
+        self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
+        self._full: Array = self._bare.copy()
+        self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self._bare.data.cast("B"), 0)
+        self._pack_all = partial(struct.Struct(f"{self._full.size}d").pack_into, self._full.data.cast("B"), 0)
+
+    def put(self, y: Any, u: Any, t: Any, seq: Any) -> Array:
+        """Return the sample as a (1, width) array, which the next call may overwrite."""
+        kind = type(y)
+        try:
+            readings = y.tolist() if kind is np.ndarray else y if kind is list else (y,) if kind in _PLAIN else ()
+            if u is None and t is None and seq is None:
+                self._pack_y(*readings)
+                return self._bare
+            inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
+            time, count = NAN if t is None else t, NAN if seq is None else seq
+            stamped = type(time) in _PLAIN and type(count) in _PLAIN and not (math.isinf(time) or math.isinf(count))
+            if stamped and len(readings) == self._model.m and (u is None or _size(inputs) < LARGEST):
+                self._pack_all(*readings, *inputs, time, count)
+                return self._full
+        except (struct.error, TypeError, ValueError, OverflowError):
+            pass  # the full check below finds the words for it, or the meaning
+        return _one_row(self._model, y, u, t, seq)
+
+    def put_decoded(self, y: list[Any], u: Any, t: float | None, seq: float | None) -> Array:
+        """The same for what a decoder has already typed: m readings, and a finite `seq` or none."""
+        if u is None and None not in y and (t is None or t - t == 0):
+            self._pack_all(*y, *self._held, NAN if t is None else t, NAN if seq is None else seq)
+            return self._full
+        return self.put(y, u, t, seq)
+
+
+def _size(inputs: Any) -> float:
+    return float(sum(map(abs, inputs))) if inputs else math.inf
+
+
+def _one_row(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
+    cells = []
+    for name, value, size in (("y", y, model.m), *_extras(model, u, t, seq)):
+        given = as_floats(name, value)
+        if given.ndim == 0 and math.isnan(given):
+            given = np.full(size, np.nan)
+        if given.size != size or size not in (given.shape or (1,)):
+            raise InputError(f"{name} must have shape ({size},), got {given.shape}: {reprlib.repr(value)}")
+        cells.append(_usable(name, given.reshape(1, size)))
+    return np.hstack(cells)
+
+
+def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
+    """Return N samples as an (N, width) array."""
+    readings, start = _table("y", y, None, model.m), model.m
+    rows = np.full((len(readings), model.m + model.p + 2), NAN)
+    rows[:, :start] = readings
+    for name, value, size in _extras(model, u, t, seq):
+        if value is not None:
+            rows[:, start : start + size] = _usable(name, _table(name, value, len(rows), size))
+        start += size
+    return rows
+
+
+def future_inputs(model: Model, u: Any, steps: int, held: Array) -> Array:
+    """Return (steps, p) inputs, in which a missing one keeps the value before it."""
+    _require_B(model, u)
+    inputs = np.tile(held, (steps, 1))
+    if u is not None:
+        for k, row in enumerate(_usable("u", _table("u", u, steps, model.p))):
+            held = inputs[k] = np.where(np.isnan(row), held, row)
+    return inputs
+
+
+def _extras(model: Model, u: Any, t: Any, seq: Any) -> tuple[tuple[str, Any, int], ...]:
+    _require_B(model, u)
+    return ("u", u, model.p), ("t", _seconds(t), 1), ("seq", seq, 1)
+
+
+def _require_B(model: Model, u: Any) -> None:
+    if u is not None and not model.p:
+        raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
+
+
+def _table(name: str, value: Any, rows: int | None, columns: int) -> Array:
+    """Return (rows, columns) numbers. A single column may come flat, and a whole row may be None."""
+    if columns > 1 and isinstance(value, list | tuple):
+        value = [[None] * columns if row is None or (isinstance(row, float) and row != row) else row for row in value]
+    elif isinstance(value, list | tuple) and any(row is None for row in value):
+        value = [np.ravel(np.array(row, object)) for row in value]
+    given = as_floats(name, value)
+    shaped = given.reshape(-1, columns) if given.ndim == 1 and (columns == 1 or not given.size) else given
+    if shaped.ndim != 2 or shaped.shape[1] != columns or rows not in (None, len(shaped)):
+        raise InputError(f"{name} must have shape ({'N' if rows is None else rows}, {columns}), got {given.shape}")
+    return shaped
+
+
+def _usable(name: str, values: Array) -> Array:
+    """Refuse infinite or absurd inputs and stamps. A reading like that is merely an outlier."""
+    if name != "y" and (wild := np.abs(values) >= (LARGEST if name == "u" else math.inf)).any():
+        row, column = np.argwhere(wild)[0]
+        expected = f"below {LARGEST:g} in size" if name == "u" else "finite"
+        raise InputError(f"{name} must be {expected}, got {values[row, column]}" + f" in row {row}" * (len(values) > 1))
+    return values
+
+
+def _seconds(t: Any) -> Any:
+    """Turn dates and durations into seconds, and leave anything else."""
+    if isinstance(t, date):
+        if t != t:  # pandas' NaT
+            return math.nan
+        return t.timestamp() if isinstance(t, datetime) and t.tzinfo else _seconds(np.datetime64(t))
+    if isinstance(t, timedelta):
+        return t.total_seconds()
+    listed = isinstance(t, list | tuple) or (getattr(t, "dtype", None) == np.object_ and np.ndim(t) == 1)
+    if listed and isinstance(next((each for each in t if each is not None), None), _TIMES):
+        return [_seconds(each) for each in t]
+    if getattr(getattr(t, "dtype", None), "kind", None) not in ("M", "m"):
+        return t
+    times: Any = np.asarray(t, dtype=t.dtype.base)  # pandas gives UTC for dates with a zone
+    return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")

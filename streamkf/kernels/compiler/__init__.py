@@ -1,0 +1,1 @@
+"""How kernels are compiled, and the types that they use. Only this package knows Numba."""

@@ -1,0 +1,1 @@
+"""From innovations to a better gain."""

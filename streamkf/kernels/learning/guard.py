@@ -1,0 +1,33 @@
+"""The stability guard: the one way by which a gain becomes the live gain."""
+
+import math
+
+from streamkf.kernels.algebra.linalg import add_product, assign, inner, lyapunov, multiply
+from streamkf.kernels.compiler.jit import kernel
+from streamkf.kernels.events import REJECTED_UPDATE, report
+from streamkf.kernels.memory import Memory
+
+
+@kernel
+def admit(f: Memory, least_decay: float) -> bool:
+    """Make `work.Lt` and `work.Kt` live if ρ(A - L H) is provably within the margin, and decays fast enough."""
+    work, gain, Y, power = f.work, f.gain, f.work.nn1, f.work.nn2
+    add_product(power, f.system.A, -1.0, work.Lt.T, f.system.H)
+    multiply(Y, f.spread.WH.T, f.spread.WH)
+    decay = lyapunov(Y, power, f.settings.radius, work.nn3)
+    if not (decay > least_decay and inner(work.Kt, work.Kt) < math.inf):
+        return False
+    assign(gain.Lt, 1.0, work.Lt)
+    assign(gain.Kt, 1.0, work.Kt)
+    assign(gain.Y, 1.0, Y)
+    add_product(gain.closed, f.system.A, -1.0, gain.Lt.T, f.system.H)
+    gain.decay = decay
+    f.counters.updates += 1
+    return True
+
+
+@kernel
+def reject(f: Memory) -> None:
+    """Count and report a gain that the guard did not admit."""
+    f.counters.rejected_updates += 1
+    report(f, REJECTED_UPDATE, -1, 0.0)

@@ -1,0 +1,66 @@
+"""The sliding window of whitened innovations."""
+
+from streamkf.core.arrays import Array
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.memory import Memory
+
+TAIL = 2.0  # time constants of old rows that carry the adjoint back
+HOP_SHARE = 1 / 8  # of the time since the last change: steps stay small against what is already known
+HOP_HEAD_START = 16.0  # samples, so that the first hop is two rows
+FULL_HOP = 192  # rows; a step then costs a few nanoseconds a sample, and a change is seen soon enough
+
+
+@inlined
+def append(f: Memory, steady: bool) -> None:
+    """Add the sample in hand. Its gain and whitening are kept only if they are not the steady ones."""
+    window, z = f.window, f.work.z
+    if not steady:
+        fill_in(f)
+        _detail(f, window.rows, f.work.W, f.work.Gt)
+        window.detailed += 1
+    for j in range(len(z)):
+        f.rows.z[j, window.rows] = z[j]
+    window.rows += 1
+
+
+@kernel
+def fill_in(f: Memory) -> None:
+    """Give the steady rows their gain and whitening too, so that one pass can treat all rows alike."""
+    for row in range(f.window.detailed, f.window.rows):
+        _detail(f, row, f.spread.Wt.T, f.gain.Lt)
+    f.window.detailed = f.window.rows
+
+
+@kernel
+def _detail(f: Memory, row: int, W: Array, Gt: Array) -> None:
+    for j in range(len(W)):
+        for k in range(len(W)):
+            f.rows.W[row, j, k] = W[j, k]
+        for i in range(Gt.shape[1]):
+            f.rows.Gt[row, j, i] = Gt[j, i]
+
+
+@kernel
+def slide(f: Memory, keep: bool, detailed: int) -> None:
+    """Drop all but the tail, or everything, and plan the next hop. The first `detailed` rows had gaps among them."""
+    window, rows, settings = f.window, f.rows, f.settings
+    room = len(rows.W)
+    wanted = min(TAIL / f.gain.decay, room) + max(len(f.system.A), f.watch.products.shape[1])
+    hop = settings.hop
+    if not hop:
+        evidence = max(FULL_HOP, wanted) / HOP_SHARE  # a step should not spend most of its time on old rows
+        for j in range(len(rows.z)):
+            if not f.track.silent[f.system.channel_block[j]] > room and f.spread.evidence[j]:
+                evidence = min(evidence, f.watch.calm[f.system.channel_block[j]] + HOP_HEAD_START)
+        hop = max(min(int(HOP_SHARE * evidence), room // 2), 1)
+    tail = min(int(wanted), window.rows, room - hop) if keep and not settings.plain_batch else 0
+    drop = window.rows - tail
+    for j in range(len(rows.z)):
+        window.seen[j] = 0.0
+        for row in range(tail):
+            rows.z[j, row] = rows.z[j, row + drop]
+    window.detailed = max(detailed - drop, 0)
+    for row in range(window.detailed):
+        _detail(f, row, rows.W[row + drop], rows.Gt[row + drop])
+    window.rows = window.old = tail
+    window.hop, window.spoiled = hop, False
