@@ -29,11 +29,19 @@ def _separator(ctx: click.Context, param: click.Parameter, value: str | None) ->
 _LIST: dict[str, Any] = {"multiple": True, "callback": _names}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "columns": _LIST | {"metavar": "A,B", "help": "Measured columns, by name or number from 1. [default: all numbers]"},
-    "time": _LIST | {"metavar": "COLUMN", "help": "The column of seconds, epoch times or dates."},
+    "time": _LIST
+    | {"metavar": "COLUMN", "help": "The column of seconds, epoch times or dates, or a list of a date's parts."},
     "inputs": _LIST | {"metavar": "A,B", "help": "Columns of control inputs."},
-    "stream_column": {"metavar": "COLUMN", "help": "The column that splits the rows into streams."},
+    "stream_column": {
+        "multiple": True,
+        "metavar": "COLUMN",
+        "help": "A column that names each row's stream. May be repeated.",
+    },
     "missing": {"multiple": True, "metavar": "VALUE", "help": "A value that means 'no reading'. May be repeated."},
-    "time_unit": {"type": click.Choice(["s", "ms", "us", "ns", "min", "h", "d"]), "help": "The unit of numeric times."},
+    "time_unit": {
+        "type": click.Choice(["s", "ms", "us", "ns", "min", "h", "d", "hhmmss", "hhmm"]),
+        "help": "The unit of numeric times.",
+    },
     "date_order": {"type": click.Choice(["dmy", "mdy", "ymd"]), "help": "How to read a date such as 01/02/2024."},
     "separator": {"callback": _separator, "metavar": "CHAR", "help": "The separator: a character, 'tab' or 'space'."},
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark."},
@@ -49,6 +57,7 @@ def reading_options(command: Callable[..., None]) -> Callable[..., None]:
     def gathered(**arguments: Any) -> None:
         from streamkf.reader import ReadOptions
 
+        arguments["stream_column"] = tuple(filter(None, arguments["stream_column"]))
         reading = ReadOptions(**{name: arguments.pop(name) for name in _OPTIONS})
         command(reading=reading, **arguments)
 

@@ -37,7 +37,15 @@ def _finite(ctx: click.Context, param: click.Parameter, value: float | None) -> 
 _POSITIVE: dict[str, Any] = {"type": click.FloatRange(0, min_open=True), "callback": _finite}
 
 
-@click.command("filter")
+class _Remembering(click.Command):
+    """Keeps its arguments as they were typed, for the summary to suggest a change to them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["typed"] = list(args)
+        return super().parse_args(ctx, args)
+
+
+@click.command("filter", cls=_Remembering)
 @click.argument("file", default="-")
 @click.option(
     "--model",
@@ -60,9 +68,18 @@ _POSITIVE: dict[str, Any] = {"type": click.FloatRange(0, min_open=True), "callba
     callback=_finite,
     help="With a preset, each input times G drives its column: under constant-velocity, it is the acceleration.",
 )
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file of a zip archive.")
 @reading_options
-def command(file: str, reading: "ReadOptions", output: str, plot: str | None, save: str | None, **choices: Any) -> None:
-    """Filter a log in CSV, TSV or JSON lines.
+def command(
+    file: str,
+    reading: "ReadOptions",
+    output: str,
+    plot: str | None,
+    save: str | None,
+    sheet: str | None,
+    **choices: Any,
+) -> None:
+    """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX or NMEA, plain or compressed.
 
     FILE is a path, or - for standard input. There is one row of estimates for each data row, and a summary on
     standard error at the end.
@@ -75,6 +92,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
     from streamkf.offline.summary import summarise
     from streamkf.offline.trace import Traces
     from streamkf.reader import LogReader
+    from streamkf.reader.lines import Lines
 
     plan = _plan(**choices)
     outputs = {"--output": _descriptor(sys.stdout) if output == "-" else output, "--plot": plot}
@@ -97,7 +115,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
         # filters never get ahead of the estimates.
         save_file, plot_file = (stack.enter_context(Replacement(path)) if path else None for path in (save, plot))
         csv_file = None if output == "-" else stack.enter_context(Replacement(output))
-        log = stack.enter_context(LogReader(file, reading, notify))
+        log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
             raise InputError(f"{log.lines.name} has {len(log.columns)} columns of numbers. Choose with --columns")
         opened.append(log.lines)
@@ -110,7 +128,7 @@ def command(file: str, reading: "ReadOptions", output: str, plot: str | None, sa
             save_file.write(run.streams.to_bytes())
         if plot_file and render:
             plot_file.write(render(run, traces))
-        summary = summarise(run)
+        summary = summarise(run, click.get_current_context().meta["typed"])
     click.echo(summary, err=True)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.offline.saved import UNNAMED
 from streamkf.reader import Block, LogReader
-from streamkf.reader.log import PAUSE
+from streamkf.reader.opening import PAUSE
 
 ENOUGH_STAMPS = 1000  # of one stream: they fix its period to a thousandth of its jitter
 MOST_ROWS = 50_000  # held at once, however rare a stream is

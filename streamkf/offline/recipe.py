@@ -10,6 +10,7 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.core.spec import Preset
 from streamkf.errors import InputError
+from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
 from streamkf.reader.cells import quoted
 from streamkf.streams.rules import ModelTable
@@ -70,6 +71,18 @@ def build_model(spec: ModelTable, dt: float, channels: int, inputs: int, input_g
             f"column's {_DRIVEN[spec.preset]}, or give a TOML model with `B`"
         )
     require_fit(model, channels, inputs)
+    return model
+
+
+def try_out(spec: ModelTable) -> Model:
+    """Start a filter without a log, and return its model. A period that is left to the log is taken as short."""
+    rate = spec.frequency or (max((abs(a) for row in spec.A or () for a in row), default=0) if spec.continuous else 0)
+    dt = 0.1 / rate if 0.1 < rate < math.inf else 1.0
+    channels = len(spec.gain[0]) if spec.gain else 1
+    if spec.preset and (rows := spec.B or spec.states):
+        channels = max(len(rows) // msgspec.structs.replace(spec, B=None, states=None).model(dt).n, 1)
+    model = build_model(spec, dt, spec.dims or len(spec.H or ()) or channels, len((spec.B or [[]])[0]), None)
+    AdaptiveFilter(model, **spec.settings())
     return model
 
 

@@ -19,13 +19,13 @@ from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
 from streamkf.reader.names import fold
 from streamkf.reader.options import Notify
+from streamkf.reader.order import BACKWARDS
 from streamkf.reader.period import Period, find_period
 from streamkf.results import Stats
 from streamkf.streams.rules import ModelTable
 
 SAME_PERIOD = 0.1  # streams whose periods differ by less share one, so that their gains can be compared
 OWN_PERIOD = 8  # intervals that a stream needs to show a period of its own
-BACKWARDS = 4  # steps back for each step forward that show a log with its newest row first
 MOST_STREAMS = 100_000  # each takes memory; more than this means that the column is not one of names
 SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
 
@@ -40,7 +40,13 @@ class Stream:
     """Whether the stamps place the rows. If not, the rows count as evenly spaced."""
     before: Stats
     """The filter's counters at the start of this log."""
+    preset: str | None
+    period_given: bool
+    """Whether the period is the user's or a saved filter's, and not one that the stamps showed."""
+    regular: bool
     events: Counter[str] = field(default_factory=Counter)
+    statuses: Counter[str] = field(default_factory=Counter)
+    """Of the rows written."""
 
 
 @dataclass(frozen=True)
@@ -87,13 +93,17 @@ class Streams:
             filter = self._resume(name, spec) if name in self._plan.resumed.filters else self._start(name, spec, period)
             model = filter.model
             untimed = period is not None and period.stamps == "bunched" and abs(period.seconds / model.dt - 1) < 0.25
-            self.live[name] = Stream(name, filter, *self._name(model, spec), not untimed, filter.stats)
+            given = name in self._plan.resumed.filters or self._stated_dt(spec) is not None
+            regular, preset = period is None or period.stamps != "irregular", spec.preset if spec else None
+            self.live[name] = Stream(
+                name, filter, *self._name(model, spec), not untimed, filter.stats, preset, given, regular
+            )
             self._remark_on_stamps(period, self.live[name])
 
     def column_names(self) -> list[str]:
         """Return every output column of the streams so far, and of any that another model table may serve."""
         names = [column.name for stream in self.live.values() for column in stream.columns]
-        for spec in self._specs if self._log.stream_name else ():
+        for spec in self._specs if self._log.stream_columns else ():
             with suppress(InputError):  # a table that does not fit this log is refused when a stream needs it
                 model = self._model(spec, next(iter(self.live.values())).filter.model.dt)
                 names += [column.name for column in self._name(model, spec)[1]]
@@ -154,7 +164,10 @@ class Streams:
         back, forward = int(np.sum(intervals < 0)), int(np.sum(intervals > 0))
         column = f"column {quoted(self._log.time_name or '')} of {self._log.lines.name}"
         if back > max(BACKWARDS * forward, 1):
-            raise InputError(f"{column} runs backwards. Sort the rows from oldest to newest")
+            raise InputError(
+                f"{column} runs backwards. Sort the rows from oldest to newest"
+                + ", or give the log as a file" * (not self._log.lines.size)
+            )
         if needed and len(intervals) and not forward:
             raise InputError(f"{column} does not advance, so it shows no period. Give --dt, and leave out --time")
 
@@ -172,8 +185,8 @@ class Streams:
 
     def _require_same_columns(self) -> None:
         resumed, path = self._plan.resumed, self._plan.resumed_path
-        if resumed.filters and (saved.UNNAMED in resumed.filters) != (self._log.stream_name is None):
-            raise InputError(f"{path} was saved {'without' if self._log.stream_name else 'with'} --stream-column")
+        if resumed.filters and (saved.UNNAMED in resumed.filters) != (not self._log.stream_columns):
+            raise InputError(f"{path} was saved {'without' if self._log.stream_columns else 'with'} --stream-column")
         for before, now in ((resumed.columns, self._log.columns), (resumed.inputs, self._log.inputs)):
             old, new = list(map(fold, before)), list(map(fold, now))
             if old != new and sorted(old) == sorted(new):

@@ -12,6 +12,7 @@ from streamkf.offline.lookahead import Lookahead, Rows, by_stream
 from streamkf.offline.roster import Plan, Stream, Streams
 from streamkf.offline.trace import Traces
 from streamkf.reader import Block, LogReader
+from streamkf.reader.block import stream_cells
 from streamkf.reader.cells import quoted
 from streamkf.reader.options import Notify
 
@@ -41,7 +42,7 @@ class LogRun:
     def _header(self) -> bytes:
         names = self.streams.column_names()
         self._places = {name: place for place, name in enumerate(names)}
-        copied = [name for name in (self.log.time_name, self.log.stream_name) if name]
+        copied = [name for name in (self.log.time_name, *self.log.stream_columns) if name]
         return writer.header(distinct([*copied, *names, "status"], first=range(len(copied), len(copied) + len(names))))
 
     def _filter(self, block: Block, groups: dict[str, Rows]) -> bytes:
@@ -52,6 +53,7 @@ class LogRun:
             u = None if block.u is None else block.u[rows]
             t = block.t[rows] if block.t is not None and stream.timed else None
             states, std, statuses[rows] = self._run(stream, block.y[rows], u, t)
+            stream.statuses.update(statuses[rows].tolist())
             for column in stream.columns:
                 values[rows, self._places[column.name]] = column.values(stream.filter.model, states, std)
             self._drain_events(stream)
@@ -59,7 +61,10 @@ class LogRun:
         stamps = block.stamps
         if stamps and block.t is not None and (absent := np.isnan(block.t)).any():
             stamps = ["" if gone else stamp for stamp, gone in zip(stamps, absent, strict=True)]
-        return writer.rows(stamps, block.streams, values, statuses.tolist())
+        count = len(self.log.stream_columns)
+        cells = {name: stream_cells(name, count) for name in groups}
+        streams = [[cells[name][k] for name in block.streams or ()] for k in range(count)]
+        return writer.rows(stamps, streams, values, statuses.tolist())
 
     def _run(self, stream: Stream, y: Array, u: Array | None, t: Array | None) -> tuple[Array, Array | None, Array]:
         trace = self._traces and self._traces.of(stream)
@@ -70,5 +75,5 @@ class LogRun:
     def _drain_events(self, stream: Stream) -> None:
         for event in stream.filter.events() if stream.filter.has_events else ():
             stream.events[event.kind] += 1
-            if event.kind == "period_mismatch":
+            if event.kind == "period_mismatch" and stream.period_given:
                 self._notify(f"stream {quoted(stream.name)}: {event.message}" if stream.name else event.message)

@@ -1,51 +1,80 @@
-"""What a run found, in a few lines."""
+"""What a run found, for a person: whether to trust it, what to try next, and then the figures."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from streamkf.offline.advice import advise
 from streamkf.offline.roster import Stream
 from streamkf.offline.run import LogRun
+from streamkf.reader.cells import listed
 from streamkf.support.text import printable
 
 MOST_LISTED = 20  # streams in the table
-_VERDICTS = {
-    "learning": "more rows are needed to tell",
-    "model does not fit": "errors are not white, or keep changing in size; try another model",
-}
+WIDEST_GAIN = 2  # channels whose gain is shown as a matrix
+MOST_IN_A_CELL = 4  # figures in one cell of the table; more are given as a range
 
 
-def summarise(run: LogRun) -> str:
+def summarise(run: LogRun, typed: list[str]) -> str:
+    """`typed` holds the command's arguments."""
     log, streams = run.log, list(run.streams.live.values())
     many = f" in {len(streams):,} streams" if len(streams) > 1 else ""
     stamps = {None: "", "date": ", timed by dates"}.get(log.time_unit, f", with times read in {log.time_unit}")
     stopped = ", up to the interruption" if log.lines.stopped else ""
-    body = _details(streams[0], log.columns) if len(streams) == 1 else _table(streams)
     head = f"{run.rows:,} row{'s' * (run.rows != 1)}{many} from {log.lines.name}{stamps}{stopped}. At the end:"
-    return "\n".join(printable(line) for line in (head, *body))
+    rows = _counts(streams)
+    if log.choice.unnamed:
+        rows.append(("not in --columns", listed(log.choice.unnamed)))
+    if many:
+        body = [*_table(streams), "In all:", *_aligned(rows)]
+    else:
+        rows = [*_figures(streams[0], run), *rows, ("verdict", streams[0].filter.diagnose().verdict)]
+        body = list(_aligned(rows))
+    return "\n".join(printable(line) for line in (*advise(run, typed), "", head, *body))
 
 
-def _details(stream: Stream, columns: list[str]) -> Iterator[str]:
-    filter, model = stream.filter, stream.filter.model
-    noise, diagnosis = filter.noise(), filter.diagnose()
+def _figures(stream: Stream, run: LogRun) -> Iterator[tuple[str, str]]:
+    filter, columns, noise = stream.filter, run.log.columns, stream.filter.noise()
+    unstamped = not (run.log.time_name or stream.period_given)
+    yield "period", "1 row" if unstamped else f"{filter.model.dt:.6g} s"
+    if len(columns) <= WIDEST_GAIN:
+        yield from (("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream)))
+        yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}" + ", roughly" * (not noise.identifiable)
+        if noise.identifiable:
+            yield "process noise", f"σ {_named(stream.states, np.diag(noise.Q))}"
+    else:
+        figures = zip(map(printable, columns), *_by_channel(stream), strict=True)
+        lines = _aligned((name, f"gain H K {gain:.3g}", f"sensor noise σ {size:.3g}") for name, gain, size in figures)
+        yield from (("columns" * (i == 0), line.strip()) for i, line in enumerate(lines))
+
+
+def _counts(streams: list[Stream]) -> list[tuple[str, str]]:
+    """Rows are counted by the status that the output gives them."""
+    statuses = sum((stream.statuses for stream in streams), Counter[str]())
+    gaps = sum(map(_gaps, streams))
     counts = {
-        "late rows": _since(stream, "late"),
-        "changes of noise": _since(stream, "changes"),
-        "clock steps": stream.events["clock_reset"],
+        "ok rows": statuses["ok"],
+        "partial rows": statuses["partial"],
+        "missing rows": statuses["missing"],
+        "outliers": statuses["outlier"],
+        "late rows": statuses["late"],
+        "changes of noise": sum(stream.filter.stats.changes - stream.before.changes for stream in streams),
+        "clock steps": sum(stream.events["clock_reset"] for stream in streams),
     }
-    doubt = "" if noise.identifiable else " (the data cannot fix these)"
-    advice = f": {_VERDICTS[diagnosis.verdict]}" if diagnosis.verdict in _VERDICTS else ""
-    rows = [
-        ("period", f"{model.dt:.6g} s"),
-        *(("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream))),
-        ("sensor noise", f"σ {_named(columns, np.diag(noise.R))}"),
-        ("process noise", f"σ {_named(stream.states, np.diag(noise.Q))}{doubt}"),
-        ("gaps", f"{_since(stream, 'missing'):,} missing samples"),
-        ("outliers", f"{_since(stream, 'outliers'):,}"),
-        *((name, f"{count:,}") for name, count in counts.items() if count),
-        ("verdict", f"{diagnosis.verdict}{advice}"),
-    ]
-    return _aligned(rows)
+    rows = [(name, f"{count:,}") for name, count in counts.items() if count or name == "outliers"]
+    return rows + [("gaps", f"{gaps:,} period{'s' * (gaps != 1)} without a row")] * (gaps > 0)
+
+
+def _gaps(stream: Stream) -> int:
+    """Irregular stamps have no period at which a row could be due."""
+    absent = stream.filter.stats.missing - stream.before.missing - stream.statuses["missing"]
+    return max(absent, 0) if stream.regular else 0
+
+
+def _by_channel(stream: Stream) -> tuple[list[float], list[float]]:
+    filter = stream.filter
+    return np.diag(filter.model.H @ filter.filter_gain).tolist(), np.sqrt(np.abs(np.diag(filter.noise().R))).tolist()
 
 
 def _gain_lines(stream: Stream) -> Iterator[str]:
@@ -55,24 +84,21 @@ def _gain_lines(stream: Stream) -> Iterator[str]:
 
 def _table(streams: list[Stream]) -> Iterator[str]:
     rows: list[tuple[str, ...]] = [
-        ("stream", "rows", "period", "gain H K", "sensor noise σ", "gaps", "outliers", "late", "verdict")
+        ("stream", "rows", "period", "gain H K", "sensor noise σ", "gaps", "missing", "outliers", "late", "verdict")
     ]
     for stream in streams[:MOST_LISTED]:
-        filter = stream.filter
-        gain, noise = np.diag(filter.model.H @ filter.filter_gain), np.sqrt(np.abs(np.diag(filter.noise().R)))
-        counts = [f"{_since(stream, name):,}" for name in ("samples", "missing", "outliers", "late")]
-        found = f"{filter.model.dt:.6g} s", _listed(gain), _listed(noise)
-        rows.append((printable(stream.name), counts[0], *found, *counts[1:], filter.diagnose().verdict))
+        filter, statuses = stream.filter, stream.statuses
+        counts = [f"{n:,}" for n in (_gaps(stream), statuses["missing"], statuses["outlier"], statuses["late"])]
+        found = f"{filter.model.dt:.6g} s", *map(_listed, _by_channel(stream))
+        rows.append((printable(stream.name), f"{statuses.total():,}", *found, *counts, filter.diagnose().verdict))
     yield from _aligned(rows)
     if len(streams) > MOST_LISTED:
         yield f"  and {len(streams) - MOST_LISTED:,} more streams"
 
 
-def _since(stream: Stream, counter: str) -> int:
-    return int(getattr(stream.filter.stats, counter) - getattr(stream.before, counter))
-
-
-def _listed(values: Iterable[float]) -> str:
+def _listed(values: list[float]) -> str:
+    if len(values) > MOST_IN_A_CELL:
+        return f"{min(values):.3g} to {max(values):.3g}"
     return " ".join(f"{value:.3g}" for value in values)
 
 

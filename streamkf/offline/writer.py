@@ -30,14 +30,14 @@ def header(names: Sequence[str]) -> bytes:
     return (",".join(map(text_cell, names)) + "\n").encode()
 
 
-def rows(stamps: list[str] | None, streams: list[str] | None, values: Array, statuses: list[str]) -> bytes:
+def rows(stamps: list[str] | None, streams: list[list[str]], values: Array, statuses: list[str]) -> bytes:
     """Return data rows. Numbers keep every digit, and NaN is an empty cell. Stamps are known to be numbers or dates."""
     columns = []
     if stamps is not None:
         columns.append(list(map(_quote, stamps)) if _NEEDS_QUOTES.search("".join(stamps)) else stamps)
-    if streams is not None:
-        cells = {name: text_cell(name) for name in set(streams)}
-        columns.append([cells[name] for name in streams])
+    for names in streams:
+        cells = {name: text_cell(name) for name in set(names)}
+        columns.append([cells[name] for name in names])
     # A JSON encoder prints the shortest exact form of a float many times faster than `repr`.
     columns += [
         msgspec.json.encode(column.tolist()).decode()[1:-1].replace("null", "").split(",") for column in values.T

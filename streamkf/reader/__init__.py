@@ -1,10 +1,12 @@
 """The one reader of logs, for `streamkf filter` and `streamkf send`.
 
-Bytes become `lines`; `layout` with `delimited`, or `json_lines`, makes columns of `cells` from them;
-`numbers` and `times` turn those into arrays; and `log` ties the steps together.
+Bytes become `lines`, through `packed` if they are not plain text. `opening` finds what kind of table they hold, and
+`delimited` or `records` makes columns of `cells` from it. `choice` picks the measurements, `numbers` and `times` turn
+cells into arrays, and `log` ties the steps together.
 """
 
-from streamkf.reader.log import Block, LogReader
+from streamkf.reader.block import Block
+from streamkf.reader.log import LogReader
 from streamkf.reader.options import ReadOptions
 
 __all__ = ["Block", "LogReader", "ReadOptions"]

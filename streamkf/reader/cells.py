@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from streamkf.errors import InputError
+from streamkf.reader.options import Notify
 
 _BLANKS = " \t\n\v\f\0\x1a\xa0\u2009\u200b\u202f\u3000"  # NUL pads fixed-width fields; 0x1a ends a DOS file
+NAMES_LISTED = 30
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 60
 
@@ -46,6 +48,22 @@ class CellError(InputError):
         self.index = index
 
 
+class Skipped:
+    """Counts the lines that are messages among the data. The first is told at once, since a pipe may never end."""
+
+    def __init__(self, notify: Notify) -> None:
+        self._notify, self._count = notify, 0
+
+    def add(self, number: int, line: str, advice: str = "") -> None:
+        self._count += 1
+        if self._count == 1:
+            self._notify(f"line {number} is skipped, as it holds no reading: {quoted(line)}{advice}")
+
+    def tell(self) -> None:
+        if self._count:
+            self._notify(f"{self._count:,} line{'s' * (self._count > 1)} of text skipped in all")
+
+
 def trim(cell: str) -> str:
     cell = cell.strip()  # many times faster than stripping a given set
     return cell if cell.isprintable() else cell.strip(_BLANKS)
@@ -68,3 +86,7 @@ def undecoded(text: str) -> bool:
 def quoted(text: str) -> str:
     """Return a user's text in a form that is short, and safe on a terminal."""
     return _SHORT.repr(text.encode(errors="replace").decode())
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(map(quoted, names[:NAMES_LISTED])) + (", ..." if len(names) > NAMES_LISTED else "")

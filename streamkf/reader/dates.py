@@ -2,14 +2,17 @@
 
 import math
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from streamkf.core.arrays import Array
 from streamkf.reader.cells import CellError, plain
 from streamkf.reader.numbers import is_missing
+from streamkf.reader.options import Notify
 
 DAY = 86400
 _EPOCH = datetime(1970, 1, 1)
@@ -24,6 +27,7 @@ _STAMP = re.compile(
     r" ?(?P<utc>Z|UTC|GMT)?(?:(?(h)|(?!))(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
     re.ASCII | re.IGNORECASE,
 )
+_OPEN_DAY = re.compile(r"\d\d?\W+\d\d?\W+\d+")  # one whose order has to be found
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)(\.\d+)?(Z)?)?", re.ASCII)
 
@@ -43,12 +47,11 @@ def is_stamp(cell: str) -> bool:
 class Dates:
     """Reads one column of dates, or of times of day. `order` is "dmy", "mdy" or "ymd", if the user stated it."""
 
-    def __init__(self, order: str | None) -> None:
-        self._order = order
-        self._stated = order is not None
+    def __init__(self, order: str | None, notify: Notify) -> None:
+        self._order, self._notify = order, notify
         self._kind: str | None = None
-        self._last_time_of_day = -math.inf
-        self._midnights = 0
+        self._last_time_of_day = math.nan
+        self._midnights = self._trend = 0
 
     def read(self, cells: list[str]) -> Array:
         """Return seconds since 1970, or since the first midnight, with NaN for empty cells."""
@@ -57,7 +60,7 @@ class Dates:
         except (ValueError, TypeError):
             matches = [_match(plain(cell)) for cell in cells]
         if self._order is None:
-            self._order = next(filter(None, (_proven_order(match["day"]) for match in matches if match)), None)
+            self._settle_order([match for match in matches if match and match["day"]])
         seconds = np.full(len(cells), np.nan)
         for index, match in enumerate(matches):
             try:
@@ -69,6 +72,31 @@ class Dates:
                 raise CellError(index, cells[index], str(error)) from None
         return seconds
 
+    def _settle_order(self, matches: list[re.Match[str]]) -> None:
+        """Take the only order in which the dates exist, or else the only one in which they follow each other."""
+        days = [day for day in dict.fromkeys(match["day"] for match in matches) if _OPEN_DAY.fullmatch(day)]
+        counted: dict[str, list[int]] = {order: [] for order in ("dmy", "mdy", "ymd")}
+        for order, numbers in counted.items():
+            with suppress(ValueError):
+                numbers.extend(_days(day, order) for day in days)
+        # Up to the first date that does not exist, so that a slip further down is blamed on its own line.
+        steps = {
+            order: [abs(b - a) for a, b in pairwise(numbers)]
+            for order, numbers in counted.items()
+            if len(numbers) == max(map(len, counted.values())) > 0
+        }
+        if "dmy" in steps and re.fullmatch(r"\d+\..*\d{4}", days[0]):  # with dots, the day is first everywhere
+            self._order = "dmy"
+        elif len(steps) == 1:
+            (self._order,) = steps
+        elif steps:
+            # Without times of day, rows a month apart are as likely as rows a day apart.
+            rival = 28 if len({match["h"] for match in matches}) > 1 else 365
+            close = [order for order, gaps in steps.items() if gaps and min(gaps) < rival]
+            if len(close) == 1 and min(steps[close[0]]) == 1:
+                self._order = close[0]
+                self._notify(f"the dates are read in the order {close[0]}, as they then run on. See --date-order")
+
     def _with_iso_days(self, cells: list[str]) -> list[str]:
         """A block has few different days, so respelling those lets the standard library's fast parser do the rest."""
         if _ISO_DAY.match(cells[0]):
@@ -78,8 +106,7 @@ class Dates:
         for day in dict.fromkeys(days):
             if not (match := _STAMP.fullmatch(day)) or match["day"] != day:
                 raise ValueError(day)
-            self._order = self._order or _proven_order(day)
-            iso[day] = (_EPOCH + timedelta(_days(day, self._order, self._stated))).date().isoformat()
+            iso[day] = (_EPOCH + timedelta(_days(day, self._order))).date().isoformat()
         return [iso[day] + cell[len(day) :] for day, cell in zip(days, cells, strict=True)]
 
     def _read_iso(self, cells: list[str]) -> Array:
@@ -111,27 +138,26 @@ class Dates:
             whole -= int(sign + "1") * (int(zone_h) * 3600 + int(zone_m or 0) * 60)
         if day:
             self._keep_to("a date with a zone" if utc or sign else "a date without a zone")
-            whole += DAY * _days(day, self._order, self._stated)
+            whole += DAY * _days(day, self._order)
         else:
             self._keep_to("a time of day")
-            self._midnights += whole < self._last_time_of_day - DAY / 2
+            step = whole - self._last_time_of_day
+            # Half a day forward is a gap, unless the log runs backwards or the step is nearly a whole day.
+            self._midnights += (step < -DAY / 2) - (step > (DAY / 2 if self._trend < 0 else DAY - 3601))
+            self._trend += (step > 0) - (step < 0)
             self._last_time_of_day = whole
             whole += DAY * self._midnights
         scale: int = 10 ** len(fraction or "")
         return (whole * scale + int(fraction or 0)) / scale
 
 
-@lru_cache(maxsize=1024)
-def _proven_order(day: str | None) -> str | None:
-    """Return the order that a date such as 31/01/2024 must have. Dates with dots put the day first everywhere."""
-    match = re.fullmatch(r"(\d\d?)(\D) ?(\d\d?)\D ?(\d{4})", day or "")
-    if not match:
-        return None
-    return "mdy" if int(match[3]) > 12 else "dmy" if int(match[1]) > 12 or match[2] == "." else None
+def full_year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else year + (1900 if year >= _CENTURY_PIVOT else 2000)
 
 
 @lru_cache(maxsize=1024)
-def _days(day: str, order: str | None, stated: bool) -> int:
+def _days(day: str, order: str | None) -> int:
     """Return the days from 1970 to a date."""
     parts = [*re.findall(r"[a-z]+|\d+", day.lower()), "1"][:3]
     named = next((part for part in parts if part.isalpha()), None)
@@ -139,14 +165,11 @@ def _days(day: str, order: str | None, stated: bool) -> int:
         order = "ymd"
     elif named and not (order == "ymd" and len(parts[2]) < 4):
         order = "mdy" if parts[0] == named else "dmy"
-    elif order is None or (len(parts[2]) < 4 and not stated):
+    elif order is None:
         raise ValueError("does not show which part is the day. Give --date-order dmy, mdy or ymd")
     fields = dict(zip(order, parts, strict=True))
     try:
         month = [name.startswith(named) for name in _MONTHS].index(True) + 1 if named else int(fields["m"])
-        year = int(fields["y"])
-        if len(fields["y"]) <= 2:
-            year += 1900 if year >= _CENTURY_PIVOT else 2000
-        return (date(year, month, int(fields["d"])) - _EPOCH.date()).days
+        return (date(full_year(fields["y"]), month, int(fields["d"])) - _EPOCH.date()).days
     except ValueError:
         raise ValueError(f"is not a date that exists, read in the order {order}") from None

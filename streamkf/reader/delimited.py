@@ -3,12 +3,12 @@
 import csv
 from collections.abc import Iterator, Sequence
 
-from streamkf.reader.cells import Cells, quoted, trim
-from streamkf.reader.layout import Layout, Row, is_remark, is_value, split
+from streamkf.reader.cells import Cells, Skipped, quoted, trim
+from streamkf.reader.layout import LINES_JUDGED, LOOSE_NUMBER, Layout, Row, is_remark, is_value, is_word, shape, split
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import fold, locate
-from streamkf.reader.numbers import is_missing
-from streamkf.reader.options import Notify
+from streamkf.reader.numbers import is_missing, is_number
+from streamkf.reader.options import Notify, ReadOptions
 
 _NUMBER_STARTS = frozenset("0123456789-+.")
 _TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
@@ -18,18 +18,23 @@ MOST_HELD = 10_000  # rows kept back in case they are only the table's tail; mor
 class Delimited:
     """The rows of a table. `lines` must stand at the first line of the head from which `layout` was found."""
 
-    def __init__(self, lines: Lines, layout: Layout, notify: Notify) -> None:
-        self.names, self.units, self.sample = layout.names, layout.units, layout.sample
+    def __init__(self, lines: Lines, layout: Layout, options: ReadOptions, notify: Notify) -> None:
+        self.names, self.units = layout.names, layout.units
         self.separator: str | None = layout.separator
-        self._lines, self._layout, self._notify = lines, layout, notify
+        self._lines, self._layout, self._options, self._notify = lines, layout, options, notify
         self._header = [fold(name) for name in layout.names] if layout.header is not None else None
-        self._named = max((i + 1 for i, name in enumerate(self.names) if name), default=len(self.names))
-        self._starts_with_names = 2 * sum(is_value(row[0]) for row in self.sample[:50] if row) < len(self.sample[:50])
+        named = (i + 1 for i, name in enumerate(self.names) if name or layout.note)
+        self._named = max(named, default=len(self.names))
+        firsts = [row[0] for row in layout.sample[:200] if any(map(is_value, row))]
+        self._labels = {trim(cell) for cell in firsts if is_word(cell, options)}
+        self._starts_with_names = 2 * sum(trim(cell) in self._labels for cell in firsts) > len(firsts)
+        self._skipped = Skipped(notify)
         self._held: list[tuple[int, Row]] = []
         self._totals = set(_TOTALS)
         self._said: set[str] = set()
         self._blank_line: int | None = None
         self._pass_preamble()
+        self.sample = [row for row in layout.sample if not self._is_message(row)]
 
     def find(self, wanted: str) -> list[int]:
         return [locate(wanted, self.names, self._lines.name)]
@@ -45,6 +50,7 @@ class Delimited:
             numbers, rows = self._sift(*self._split(batch), gaps_are_empty_rows)
             if rows:
                 yield Cells(numbers, [[row[i] for row in rows] for i in positions])
+        self._skipped.tell()
         for number, row in self._held:
             if trim(row[0]):
                 self._notify(f"line {number} is skipped: it is the table's {quoted(trim(row[0]))}")
@@ -52,6 +58,10 @@ class Delimited:
     def _pass_preamble(self) -> None:
         first, head, layout = self._lines.number, self._lines.read(), self._layout
         self._lines.unread(head[layout.start :])
+        self._valued = shape([x for x in head[layout.start :][:LINES_JUDGED] if not is_remark(x)], layout.separator)[1]
+        self._details = {trim(cell) for line in head[: layout.start] for cell in split(line, layout.separator)[:1]}
+        if layout.note:
+            self._notify(layout.note)
         skipped = [first + i for i in range(layout.start) if i != layout.header and not is_remark(head[i])]
         if len(skipped) == 1:
             self._notify(f"line {skipped[0]}, above the data, is skipped: {quoted(head[skipped[0] - first])}")
@@ -82,7 +92,14 @@ class Delimited:
 
     def _may_not_be_data(self, first_cell: str) -> bool:
         heads = self._header is not None and fold(first_cell) == self._header[0]
-        return heads or first_cell.startswith("#") or is_remark(first_cell) or _as_total(first_cell) in self._totals
+        wordy = not self._starts_with_names and is_word(first_cell, self._options)
+        return (
+            heads
+            or wordy
+            or first_cell.startswith("#")
+            or is_remark(first_cell)
+            or _as_total(first_cell) in self._totals
+        )
 
     def _split(self, batch: list[str]) -> tuple[Sequence[int], list[Row]]:
         """Return each record's first line number and its cells. A remark has no cells."""
@@ -144,6 +161,12 @@ class Delimited:
                 continue
             if self._repeats_header(row):
                 continue
+            if self._is_message(row):
+                advice = ". If it marks a missing sample, give it with --missing" * (width == 1)
+                if self._header is None and 1 < width == len(row):
+                    advice = f". If it is the header, give --skip-lines {number - 1}"
+                self._skipped.add(number, self._layout.separator.join(row), advice)
+                continue
             entry = number, row if len(row) == width else self._fit(number, row)
             if ((empty and width > 1) or _as_total(label) in self._totals) and len(self._held) < MOST_HELD:
                 self._held.append(entry)
@@ -152,6 +175,23 @@ class Delimited:
                 kept += self._release()
             kept.append(entry)
         return [number for number, _ in kept], [row for _, row in kept]
+
+    def _is_message(self, row: Row) -> bool:
+        """Say whether a line is a device's remark, or a title that is repeated. A spoilt data row is neither."""
+        if not row:
+            return False
+        fits, options = self._named <= len(row) <= len(self.names), self._options
+        if self._starts_with_names:
+            return not fits and trim(row[0]) not in self._labels and not any(map(is_value, row))
+        if fits and row[0].lstrip()[:1] in _NUMBER_STARTS:
+            return False
+        if not is_word(row[0], options):  # perhaps a stamp, and then words in the place of readings
+            words = (is_word(row[i], options) for i in self._valued if i < len(row))
+            return not fits and not any(map(is_number, row)) and any(words)
+        if trim(row[0]) in self._details or (not fits and 0 in self._valued):
+            return True
+        sure = not fits or (len(row) > 1 and 0 in self._valued)  # a lone "about 12" is a reading, badly written
+        return not any(map(is_value if sure else LOOSE_NUMBER.search, row))
 
     def _release(self) -> list[tuple[int, Row]]:
         """More data has come, so what looked like the table's tail was part of it."""

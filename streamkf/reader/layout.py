@@ -5,12 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from streamkf.reader.cells import plain, trim
 from streamkf.reader.dates import is_stamp
 from streamkf.reader.names import is_position, matches
-from streamkf.reader.numbers import is_missing, is_number
+from streamkf.reader.numbers import is_missing, is_number, marks_that_fit, proven_mark
 from streamkf.reader.options import ReadOptions
 
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
@@ -19,7 +20,7 @@ LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to
 UNIT_ROWS = 2  # data loggers write the units, and some also how each column was sampled
 _HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _UNIT = re.compile(r"|-|%|[(\[].*[)\]]|[°º].*|[kcmunµμ]?(s|m|g|V|A|W|Pa|Hz)|deg\w*|rad|sec|min|\w{1,3}/\w{1,3}(\^?\d)?")
-_LOOSE_NUMBER = re.compile(r"(?<![\w^(#-])\d")  # as in "about 12" and "12 kg", but not in "m/s^2" or "ch1"
+LOOSE_NUMBER = re.compile(r"(?<![\w^(#-])\d")  # as in "about 12" and "12 kg", but not in "m/s^2" or "ch1"
 
 Row = list[str]
 
@@ -34,6 +35,8 @@ class Layout(NamedTuple):
     start: int
     """The place of the first line after the header and the units."""
     sample: list[Row]
+    note: str = ""
+    """Says so if the names end before the columns do."""
 
 
 def split(line: str, separator: str) -> Row:
@@ -57,15 +60,26 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_stamp(cell)
 
 
+def is_word(cell: str, options: ReadOptions) -> bool:
+    return not is_value(cell) and not is_gap(cell, options)
+
+
+def rank_separators(body: list[str]) -> list[str]:
+    return sorted(SEPARATORS, key=lambda separator: -_share_of_values(body, separator))
+
+
 def find_layout(lines: list[str], options: ReadOptions) -> Layout:
     """Return the likeliest layout. Its sample is empty if no data row has come yet."""
     hint = _HINT.fullmatch(lines[0].strip(" ")) if lines else None
     stated = options.separator or (hint[1] if hint else None)
     body = [line for line in lines if not is_remark(line)][-LINES_JUDGED:]
-    ranked = [stated] if stated else sorted(SEPARATORS, key=lambda separator: -_share_of_values(body, separator))
-    if wanted := [name for name in options.wanted if not is_position(name)]:
+    ranked = [stated] if stated else rank_separators(body)
+    wanted = [name for name in options.wanted if not is_position(name)]
+    if (levels := _levels(lines, ranked[0], options)) and all(matches(name, levels.names) for name in wanted):
+        return levels
+    if wanted:
         for separator in ranked:
-            width = _shape(body, separator)[0]
+            width = shape(body, separator)[0]
             header = _named_header(lines, separator, wanted, width)
             if header is not None:
                 if separator == " " != ranked[0] and (width == 1 or len(split(lines[header], ranked[0])) > 1):
@@ -95,7 +109,7 @@ def _share_of_values(body: list[str], separator: str) -> float:
     return share * (0.6 if separator == " " else 1.0)
 
 
-def _shape(body: list[str], separator: str) -> tuple[int, list[int]]:
+def shape(body: list[str], separator: str) -> tuple[int, list[int]]:
     """Return the usual width of a data row, and the columns that mostly hold values."""
     rows = [row for line in body if any(map(is_value, row := split(line, separator)))]
     rows = rows[len(rows) // 2 :]  # details such as "Rate,100" come above the data
@@ -124,12 +138,20 @@ def _named_header(lines: list[str], separator: str, wanted: Sequence[str], width
 
 
 def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOptions) -> Layout:
-    width, columns = _shape(body, separator)
+    width, columns = shape(body, separator)
     first = _first_data(lines, separator, options, columns)
     if first == len(lines):  # no data yet: the last line that says anything may be the header
         header = max((i for i, line in enumerate(lines) if not is_remark(line)), default=None)
+    elif re.match(r'"?TOA5\b', lines[0]) and first > 1:
+        header = 1  # Campbell's loggers follow it with two rows that also look like names
     else:
         header = _header_above(lines[:first], separator, width, columns)
+        if columns[0] and body[-1].startswith(separator):
+            # The data leaves its first cell empty, so rows that fill it may be details, with the header below them.
+            blanked = [line if line.startswith(separator) else "" for line in lines]
+            later = _first_data(blanked, separator, options, columns)
+            below = _header_above(lines[:later], separator, width, columns)
+            header = below if below and not any(map(is_value, split(lines[below], separator))) else header
     if header is not None:
         return _below(lines, separator, header, options)
     sample = _sample(lines[first:], separator)
@@ -139,15 +161,19 @@ def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOp
 
 def _header_above(lines: list[str], separator: str, width: int, columns: list[int]) -> int | None:
     """Return the nearest line that names every column of values, passing over units and spoilt data rows."""
-    header = None
+    header, above_repeats = None, False
     for index, line in reversed(list(enumerate(lines))):
         cells = _header_cells(line, separator)
         padded = cells + [""] * width
         names = [padded[i] for i in columns if i or padded[0] or len(columns) == 1]  # an index often has no name
         commented = line.startswith("#") and len(cells) == width and (header is None or width > 1)
         if all(names) and (commented or not is_remark(line)) and not _HINT.fullmatch(line):
-            header = index
-            if not all(_UNIT.fullmatch(name) or _LOOSE_NUMBER.search(name) for name in names):
+            repeats = len(set(names)) < len(names)
+            if above_repeats and (repeats or len(cells) != width):
+                break
+            header, units = index, all(_UNIT.fullmatch(name) or LOOSE_NUMBER.search(name) for name in names)
+            above_repeats = repeats and not units  # a unit or a ticker may head several columns, a name seldom does
+            if not units and not repeats:
                 break
         elif header is not None:
             break
@@ -163,13 +189,13 @@ def _first_data(lines: list[str], separator: str, options: ReadOptions, columns:
     """Return the first line whose leftmost column of values has a value, and that is as wide as the data."""
     for index, line in enumerate(lines):
         if columns and not is_remark(line) and len(row := split(line, separator)) > columns[-1]:
-            cells = [row[i] for i in columns if not _is_gap(row[i], options)]
+            cells = [row[i] for i in columns if not is_gap(row[i], options)]
             if is_value(cells[0]) if cells else any(trim(row[i]) not in ("", "-") for i in columns):
                 return index
     return len(lines)
 
 
-def _is_gap(cell: str, options: ReadOptions) -> bool:
+def is_gap(cell: str, options: ReadOptions) -> bool:
     return is_missing(cell) or plain(cell).lower() in (plain(value).lower() for value in options.missing)
 
 
@@ -178,18 +204,58 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
     names = _header_cells(lines[header], separator)
     after = [i for i in range(header + 1, len(lines)) if not is_remark(lines[i])]
     asked = [i for name in options.columns for i in matches(name, names)]
-    columns = _shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or asked or range(len(names))
+    columns = shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or asked or range(len(names))
     units, start = [""] * len(names), header + 1
     # A dash is a column without a unit, unless the rows below use it for a missing value.
     dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)
     for index in after[:UNIT_ROWS]:
         row = [*map(trim, split(lines[index], separator)), *[""] * len(names)]
         cells = [row[i] for i in columns if i < len(row)]
-        labels = [cell for cell in cells if not _is_gap(cell, options) or (cell == "-" and dashes == 1)]
-        if not labels or any(map(is_value, row)) or any(map(_LOOSE_NUMBER.search, labels)):
+        labels = [cell for cell in cells if not is_gap(cell, options) or (cell == "-" and dashes == 1)]
+        if not labels or any(map(is_value, row)) or any(map(LOOSE_NUMBER.search, labels)):
             break
         units, start = (units if any(units) else row[: len(names)]), index + 1
-    return Layout(separator, names, units, header, start, _sample(lines[start:], separator))
+    return _widened(Layout(separator, names, units, header, start, _sample(lines[start:], separator)), lines, options)
+
+
+def _widened(layout: Layout, lines: list[str], options: ReadOptions) -> Layout:
+    """Add columns that the header does not name, unless the separator may have cut a value or a text in two."""
+    separator, names = layout.separator, layout.names
+    rows = [row for row in layout.sample[:LINES_JUDGED] if any(map(is_value, row))]
+    widths = Counter(max(i + 1 for i, cell in enumerate(row) if trim(cell)) for row in rows)
+    width = max(widths, key=widths.__getitem__, default=0)
+    if width <= len(names) or any(is_word(cell, options) for row in rows for cell in row[1:]):
+        return layout
+    mark = options.decimal or proven_mark(cell for row in rows for cell in row)
+
+    def one_value(text: str) -> bool:
+        return mark in marks_that_fit(plain(text)) or is_stamp(text) if mark else is_value(text)
+
+    full = [row for row in rows if len(row) >= width]
+    if any(all(one_value(separator.join(row[i : i + 2])) for row in full) for i in range(width - 1)):
+        return layout
+    extra = [""] * (width - len(names))
+    if len(extra) == 1 and re.match(r'"\d+"', lines[layout.start]):  # R writes its rows' numbers so
+        return layout._replace(names=extra + names, units=extra + layout.units)
+    note = f"the header names {len(names)} of {width} columns. The names go to the first, and the rest go by number"
+    return layout._replace(names=names + extra, units=layout.units + extra, note=note)
+
+
+def _levels(lines: list[str], separator: str, options: ReadOptions) -> Layout | None:
+    """Return the layout of pandas' header of several levels, under which the index's name has a row to itself."""
+    rows = [(i, _header_cells(line, separator)) for i, line in enumerate(lines[:LINES_JUDGED]) if not is_remark(line)]
+    first = next((k for k, (_, row) in enumerate(rows) if len(row) > 1 and all(map(is_value, row[:2]))), 0)
+    if first < 3 or not (index := rows[first - 1][1])[0] or any(index[1:]):
+        return None
+    width = max(i + 1 for i, cell in enumerate(rows[first - 2][1] or ["-"]) if cell or not i)
+    above = [row[1:width] for _, row in reversed(rows[: first - 1])]
+    levels = list(takewhile(lambda row: len(row) == width - 1 and all(is_word(c, options) for c in row), above))[::-1]
+    if len(levels) < 2 or width < 2 or is_value(index[0]):
+        return None
+    distinct = next((level for level in levels if len(set(level)) == len(level)), None)
+    names = [index[0], *(distinct or map(" ".join, zip(*levels, strict=True)))]
+    header, start = rows[first - 1 - len(levels)][0], rows[first - 1][0] + 1
+    return Layout(separator, names, [""] * width, header, start, _sample(lines[start:], separator))
 
 
 def _sample(lines: list[str], separator: str) -> list[Row]:

@@ -6,33 +6,31 @@ import os
 import select
 import stat
 import sys
+from collections.abc import Callable
 from typing import cast
 
 from streamkf.errors import InputError
+from streamkf.reader.packed import unpack
+from streamkf.reader.source import Source
 from streamkf.support.text import marked_encoding
 
 CHUNK = 2**18  # bytes a batch: thousands of rows share its overhead, and their cells still take only a few MB
 LONGEST_LINE = 2**24  # characters; without a limit, a file with no line ends would be held whole
 STOP_DELAY = 0.2  # seconds within which a wait on a silent pipe notices `stop`
-_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive. Save the table as CSV",
-    b"\xd0\xcf\x11\xe0": "a workbook. Save the table as CSV",
-    b"\x1f\x8b": "compressed. Pipe it in through zcat",
-    b"\x28\xb5\x2f\xfd": "compressed. Pipe it in through zstdcat",
-    b"\xfd7zX": "compressed. Pipe it in through xzcat",
-}
+MOST_LAYERS = 3  # such as GPX, compressed, in an archive
 _SIGNATURE_LENGTH = 4
 
 
 class Lines:
-    """The lines of `path`, or of standard input for "-", without their ends.
+    """The lines of `path`, or of standard input for "-", without their ends. A packed file gives those of its table.
 
     Bytes that are not UTF-8 become lone surrogates unless an encoding is marked or stated. They only matter
     in the few cells that are used as text, so whoever uses one decides.
     """
 
-    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None) -> None:
+    def __init__(self, path: str | os.PathLike[str], encoding: str | None = None, sheet: str | None = None) -> None:
         self.name = "standard input" if path == "-" else os.fspath(path)
+        self.source = Source(self.name, sheet, LONGEST_LINE)
         self.position = 0
         """Bytes read."""
         self.number = 1
@@ -44,6 +42,8 @@ class Lines:
         self._rest = ""
         self._after_return = False
         self._returned: list[str] = []
+        self._rewrite: Callable[[str], str] | None = None
+        self._layers: list[io.BufferedReader] = []
         try:
             "".encode(encoding or "utf-8")
         except (LookupError, ValueError):
@@ -65,6 +65,8 @@ class Lines:
         self.size = None if self.live else status.st_size
 
     def close(self) -> None:
+        for layer in reversed(self._layers):
+            layer.close()
         if self._owned:
             self._file.close()
 
@@ -77,6 +79,7 @@ class Lines:
         lines, self._returned = self._returned, []
         while not lines and not self.ended and (timeout is None or not self.idle(timeout)):
             lines = self._split(self._decode(self._read_bytes()))
+            lines = list(map(self._rewrite, lines)) if self._rewrite else lines
         self.number += len(lines)
         return lines
 
@@ -85,9 +88,17 @@ class Lines:
         self._returned = lines + self._returned
         self.number -= len(lines)
 
+    def rewrite(self, change: Callable[[str], str]) -> None:
+        """Change every line that is still to be read."""
+        self._rewrite, self._returned = change, list(map(change, self._returned))
+
+    def again(self) -> "Lines | None":
+        """Return the same lines from their start, if they can be read twice."""
+        return Lines(self.name, self._encoding) if self._owned and not self.live else None
+
     def idle(self, timeout: float) -> bool:
         """Wait up to `timeout` seconds for the writer, and say whether it stayed silent."""
-        if not self.live or self.ended or self.stopped or self._returned:
+        if not self.live or self.ended or self.stopped or self._returned or self._layers:
             return False
         try:
             return not select.select([self._file], [], [], timeout)[0]
@@ -101,10 +112,10 @@ class Lines:
         while self.idle(STOP_DELAY):
             pass
         try:
-            data = b"" if self.stopped else self._file.read1(CHUNK)
+            data = b"" if self.stopped else [self._file, *self._layers][-1].read1(CHUNK)
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
-        self.position += len(data)
+        self.position = self._file.tell() if self._layers and self.size else self.position + len(data)
         self.ended = not data
         return data
 
@@ -113,10 +124,15 @@ class Lines:
             data = self._start = self._start + data
             if len(data) < _SIGNATURE_LENGTH and not self.ended:
                 return ""
-            for signature, kind in _SIGNATURES.items():
-                if data.startswith(signature):
-                    raise InputError(f"{self.name} is {kind}")
-            known = marked_encoding(data) or self._encoding
+            if not self.ended and (inside := unpack(data, [self._file, *self._layers][-1], self.source)):
+                self._start = b""
+                self._layers.append(inside)
+                if len(self._layers) > MOST_LAYERS:
+                    raise InputError(f"{self.name} is packed in more than the limit of {MOST_LAYERS} layers")
+                return ""
+            if self.source.sheet is not None:
+                raise InputError(f"--sheet is for a workbook or a zip archive, and {self.name} is neither")
+            known = "utf-8" if self.source.separator else marked_encoding(data) or self._encoding
             lenient = known == "utf-8-sig" or known is None
             self._decoder = codecs.getincrementaldecoder(known or "utf-8")("surrogateescape" if lenient else "strict")
         try:

@@ -7,14 +7,13 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 from streamkf.errors import InputError
-from streamkf.reader.cells import quoted, trim, undecoded
+from streamkf.reader.cells import listed, quoted, trim, undecoded
 
 # A header in a legacy code page needs no guess: the right page is one that spells the name that was typed.
 CODE_PAGES = (
     *(f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 874, 932, 936, 949, 950, 850)),
     "macroman",
 )
-NAMES_LISTED = 30
 _TIME_NAME = re.compile(r"t( (s|sec|ms|us|ns))?|(ts|time|timestamp|date|datetime|epoch|millis|micros|elapsed)( .*)?")
 
 
@@ -85,6 +84,8 @@ def _choices(wanted: str, names: Sequence[str]) -> str:
         return f"It has no header: give columns by number, from 1 to {len(names)}"
     if is_position(wanted):
         return f"Its columns are numbered from 1 to {len(names)}"
-    listed = ", ".join(map(quoted, known[:NAMES_LISTED])) + (", ..." if len(known) > NAMES_LISTED else "")
     close = [name for name in known if fold(name).startswith(fold(wanted))] or difflib.get_close_matches(wanted, known)
-    return (f"Did you mean {quoted(close[0])}? " if close else "") + f"Its columns are {listed}"
+    guess = f"Did you mean {quoted(close[0])}? " if close else ""
+    if close and "," in close[0]:
+        guess += f"Its name has a comma, so give its number, {[spellings(n)[0] for n in names].index(close[0]) + 1}. "
+    return f"{guess}Its columns are {listed(known)}"

@@ -14,6 +14,7 @@ from streamkf.reader.options import Notify
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil", "missing", "\\n", "-", "--", "---"}
     | {"?", ".", "\u2014", "#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "-nan(ind)"}
+    | {"unavailable", "unknown", "undefined", "ovf", "1.#qnan", "-1.#ind"}
 )
 _WORDS = {"true": 1.0, "false": 0.0} | {s + w: float(s + w) for s in ("", "+", "-") for w in ("inf", "infinity")}
 MOST_WORDS = 100  # spellings of those that a column remembers, so that its next blocks take the quick way

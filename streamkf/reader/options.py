@@ -12,11 +12,11 @@ class ReadOptions:
     """A column is given by its name or by its number, from 1. Whatever is left out is found from the log."""
 
     columns: tuple[str, ...] = ()
-    """The measurements. By default, every column of numbers that has no other use and is not named like a time."""
+    """The measurements. By default, every column of numbers that has no other use, and is no time or row counter."""
     inputs: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
-    """One column, or two that hold a date and a time of day."""
-    stream_column: str | None = None
+    """One column, or several that hold the parts of one stamp."""
+    stream_column: str | tuple[str, ...] = ()
     missing: tuple[str, ...] = ()
     time_unit: str | None = None
     date_order: str | None = None
@@ -26,6 +26,10 @@ class ReadOptions:
     skip_lines: int = 0
 
     @property
+    def stream_columns(self) -> tuple[str, ...]:
+        return (self.stream_column,) if isinstance(self.stream_column, str) else self.stream_column
+
+    @property
     def wanted(self) -> tuple[str, ...]:
         """Every column that was asked for."""
-        return (*self.columns, *self.inputs, *self.time, *([self.stream_column] if self.stream_column else []))
+        return (*self.columns, *self.inputs, *self.time, *self.stream_columns)

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import sys
 from types import SimpleNamespace
 
@@ -28,6 +29,12 @@ def filtered(line, *more, input=None):
     assert result.code == 0, result.err
     header, *rows = csv.reader(io.StringIO(result.out))
     return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True)), result.err
+
+
+def figures(said):
+    """Return the summary's figures by their names."""
+    lines = said.partition("At the end:\n")[2].splitlines()
+    return dict(match.groups() for line in lines if (match := re.fullmatch(r"  (\S.*?)  +(.*)", line)))
 
 
 def numbers(table, *names):

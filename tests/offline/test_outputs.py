@@ -47,7 +47,7 @@ def test_no_output_replaces_the_log_or_another_output(outputs):
 
 def test_a_failed_run_leaves_old_outputs_and_no_litter(folder, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK", 1000)
-    write_log("track.csv", x=[*range(3000), "oops"])
+    write_log("track.csv", x=[*range(3000), "1.2.3"])
     for name in ("out.csv", "run.skf"):
         Path(name).write_text("old")
     result = streamkf("filter track.csv --model random-walk -o out.csv --save run.skf")
@@ -92,13 +92,13 @@ def test_a_live_pipe_is_answered_row_by_row_and_a_signal_ends_it_well():
             assert next_line(child) == f"{t},5.0,ok\n"
         child.send_signal(signal.SIGINT)
         assert child.wait(PATIENCE) == 0
-        assert child.stderr.read().startswith(b"6 rows from standard input")
+        assert b"\n6 rows from standard input, with times read in s, up to the interruption" in child.stderr.read()
     assert "Saved after 6 samples" in streamkf("export-c run.skf").out
 
 
 def test_a_pipe_that_goes_bad_keeps_the_estimates_so_far(folder):
     with process("- --model random-walk -o out.csv") as child:
-        _, said = child.communicate(b"1.5\n" * 100_000 + b"oops\n", PATIENCE)
+        _, said = child.communicate(b"1.5\n" * 100_000 + b"1.2.3\n", PATIENCE)
     (draft,) = folder.glob("out.csv*")
     assert child.returncode == 2
     assert f"the estimates so far are in {draft}" in said.decode()
@@ -112,7 +112,8 @@ def test_a_reader_may_leave_early(save):
         assert next_line(child) == "x,status\n"
         child.stdout.close()
         assert child.wait(PATIENCE) == 0
-        assert child.stderr.read()[:11] == (b"30,000 rows" if save else b"")
+        said = child.stderr.read()
+        assert b"\n30,000 rows" in said if save else not said
     assert Path("run.skf").exists() == bool(save)
 
 

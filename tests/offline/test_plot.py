@@ -12,7 +12,7 @@ from streamkf.offline.roster import Plan
 from streamkf.offline.run import LogRun
 from streamkf.reader import LogReader, ReadOptions, lines
 from streamkf.simulation import simulate
-from tests.offline.rig import filtered, write_log
+from tests.offline.rig import figures, filtered, write_log
 
 WALK = simulate(Model.random_walk(), 0.1, 1.0, 4000, seed=5)
 
@@ -29,7 +29,8 @@ def traced(t, y):
 def test_a_plot_changes_no_estimate_and_takes_any_name():
     write_log("log.csv", **{"t": 1.7e9 + np.arange(50), "$\\bad{ 温度": [1e308, np.inf, np.nan, *WALK.y[:47, 0]]})
     options = "log.csv --model constant-velocity --time t"
-    assert filtered(f"{options} --plot out.png") == filtered(options)
+    (drawn, said), (plain, said_plain) = filtered(f"{options} --plot out.png"), filtered(options)
+    assert (drawn, figures(said)) == (plain, figures(said_plain))
     assert Path("out.png").read_bytes().startswith(b"\x89PNG")
 
 

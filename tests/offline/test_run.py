@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from streamkf import AdaptiveFilter, Model
 from streamkf.reader import lines
 from streamkf.simulation import simulate
-from tests.offline.rig import TIMES, TRACK, TRACKER, filtered, numbers, streamkf, write_log
+from tests.offline.rig import TIMES, TRACK, TRACKER, figures, filtered, numbers, streamkf, write_log
 
 STATES = "x", "x_velocity", "y", "y_velocity"
 
@@ -42,11 +42,11 @@ def test_the_summary_has_what_was_found():
     y[[5003, 9003, 15_003]] += 500
     write_log("log.csv", t=2 * np.flatnonzero(kept), v=y[kept])
     table, said = filtered("log.csv --model random-walk --time t")
-    found = dict(re.split(r"\s{2,}", line.strip(), maxsplit=1) for line in said.splitlines()[1:])
-    assert (found["period"], found["gaps"], found["outliers"]) == ("2 s", "20 missing samples", "3")
+    found = figures(said)
+    assert (found["period"], found["gaps"], found["outliers"]) == ("2 s", "20 periods without a row", "3")
     assert found["verdict"] == "converged"
-    figures = [float(found[key].split()[-1]) for key in ("gain L", "sensor noise", "process noise")]
-    assert figures == pytest.approx([0.2207, 2.0, 0.5], rel=0.1)
+    values = [float(found[key].split()[-1]) for key in ("gain L", "sensor noise", "process noise")]
+    assert values == pytest.approx([0.2207, 2.0, 0.5], rel=0.1)
     assert table["status"].count("outlier") == 3
 
 
@@ -73,7 +73,7 @@ def test_stamps_coarser_than_the_rows_lose_no_sample():
 @pytest.mark.parametrize(("t", "message"), [([9, 8, 7, 6], "runs backwards"), ([5, 5, 5, 5], "does not advance")])
 def test_stamps_that_cannot_be_followed_are_refused(t, message):
     write_log("log.csv", t=t, x=range(4))
-    result = streamkf("filter log.csv --model random-walk --time t")
+    result = streamkf("filter --model random-walk --time t", input=Path("log.csv").read_text())
     assert result.code == 2
     assert message in result.err
 

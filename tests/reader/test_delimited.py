@@ -72,7 +72,7 @@ def test_columns_by_number_find_the_header_too(read, form):
 def test_chunks_may_end_anywhere(read, form, monkeypatch):
     whole = read(FORMS[form], columns="x,y", time="t")
     monkeypatch.setattr(lines, "CHUNK", 3)
-    monkeypatch.setattr("streamkf.reader.log.HEAD_LINES", 6)
+    monkeypatch.setattr("streamkf.reader.opening.HEAD_LINES", 6)
     assert read(FORMS[form], columns="x,y", time="t") == whole
 
 
@@ -91,7 +91,7 @@ def test_lines_are_those_of_the_file(read):
 
 
 def test_skipped_lines_are_reported(read):
-    notes = read("Bench test\n" + FORMS["total"], columns="x").notes
+    notes = read("Bench test\n" + FORMS["total"], columns="x", time="t").notes
     assert notes == ["line 1, above the data, is skipped: 'Bench test'", "line 6 is skipped: it is the table's 'Total'"]
 
 
@@ -126,7 +126,7 @@ def test_a_dash_below_the_header_is_a_unit_unless_other_rows_have_one(read):
 
 
 def test_a_short_row_has_missing_cells(read):
-    log = read(CLEAN + "3.5,7\n", columns="x,y")
+    log = read(CLEAN + "3.5,7\n", columns="x,y", time="t")
     assert_equal(log.y[-1], [7, nan])
     assert "line 5 has fewer than 3 cells" in log.notes[0]
 

@@ -1,10 +1,12 @@
 from datetime import UTC, datetime
 from math import nan
 
+import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
 from streamkf import InputError
+from streamkf.reader import lines, opening
 
 MOMENT = datetime(2024, 1, 31, 14, 5, 6, tzinfo=UTC).timestamp()
 
@@ -106,3 +108,109 @@ def test_seconds_of_the_day_are_not_taken_for_a_spreadsheets_days(read):
 def test_refusals(read, stamps, message):
     with pytest.raises(InputError, match=message):
         read(table(*stamps), time="t")
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("Year,Month,Day,Hour,Minute,Second", "2024,1,31,14,5,6.25"),
+        ("Day,Month,Year,Time", "31,1,24,14:05:06.25"),
+        ("a,b,c,d,e,f", "2024,01,31,14,05,06.25"),
+        ("year,doy,hour,min,sec,ms", "2024,31,14.0,5,6,250"),
+        ("Date,Hour,Minute,Second", "31 Jan 2024,14,5,6.25"),
+        ("Date,Time", "2024-01-31,140506.25"),
+        ("Date,Time", "20240131,140506.25"),
+        ("Time,Date", "14:05:06.25,2024-01-31"),
+        ("stamp.secs,stamp.nsecs", "1706709906,250000000"),
+    ],
+)
+def test_a_stamp_in_parts(read, names, cells):
+    assert read(f"{names},x\n{cells},1\n", time=names).t == [MOMENT + 0.25]
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "message"),
+    [
+        ("Year,Month,Day", "2024,13,1", "line 2: .* not a date that exists"),
+        ("Year,Month,Day,Hour", "2024,1,1,", "line 2: .* not a stamp of year, month, day, hour"),
+        ("Year,Day,Minute", "2024,1,1", "--time takes"),
+        ("a,b,c", "1,2,2024", "--date-order"),
+    ],
+)
+def test_parts_that_make_no_stamp(read, names, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(f"{names},x\n{cells},1\n", time=names)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "step"),
+    [
+        ([95958, 95959, 100000, 100001], 1),
+        (["235959.0", "235959.5", "000000.0", "000000.5"], 0.5),
+        ([114000, 115000, 120000, 121000], 600),
+        ([f"12{k // 600:02}{k % 600 / 10:04.1f}" for k in range(1300)], 0.1),
+    ],
+    ids=range(4),
+)
+@pytest.mark.parametrize("chunk", [2**18, 40])
+def test_a_clock_without_colons(read, monkeypatch, chunk, stamps, step):
+    monkeypatch.setattr(lines, "CHUNK", chunk)
+    monkeypatch.setattr(opening, "HEAD_LINES", 3)
+    assert np.diff(read(table(*stamps), time="t").t) == pytest.approx([step] * (len(stamps) - 1))
+
+
+@pytest.mark.parametrize("stamps", [range(115950, 116050), [115957, 115958, 115959, 130000], range(0, 3000, 100)])
+def test_seconds_are_not_taken_for_a_clock(read, stamps):
+    assert read(table(*stamps), time="t").t == list(stamps)
+
+
+def test_hours_and_minutes_as_one_number(read):
+    text = table(840, 850, 900, 910, 920, 930, 940, 950, 1000)
+    assert "--time-unit hhmm" in read(text, time="t").notes[0]
+    assert read(text, time="t", time_unit="hhmm").t == list(range(31200, 36001, 600))
+
+
+@pytest.mark.parametrize(
+    ("first", "step", "doubted"),
+    [
+        (1200, 100, True),
+        (2_000_000, 4000, True),
+        (1_500_000_000, 4000, True),
+        (0, 1, False),
+        (0.5, 10, False),
+        (1706709906, 1, False),
+        (1706709906, 3600, False),
+    ],
+)
+def test_a_unit_that_may_be_wrong_is_pointed_out(read, first, step, doubted):
+    stamps = [first + k * step for k in range(5)]
+    assert ("--time-unit" in "".join(read(table(*stamps), time="t").notes)) == doubted
+    assert not read(table(*stamps), time="t", time_unit="s").notes
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [["06/21/16"], ["21/06/16", "22/06/16"], ["16/06/21", "16/06/22"], ["21.06.16 00:00", "22.06.16 01:00"]],
+)
+def test_a_year_of_two_digits(read, stamps):
+    assert read(table(*stamps), time="t").t[0] == datetime(2016, 6, 21, tzinfo=UTC).timestamp()
+
+
+def test_a_night_shows_the_order_but_days_alone_do_not(read):
+    log = read(table("01/02/2024 23:00", "02/02/2024 00:00"), time="t")
+    assert (log.t[1] - log.t[0], "order dmy" in log.notes[0]) == (3600, True)
+    with pytest.raises(InputError, match="--date-order"):
+        read(table("01/02/2024", "02/02/2024"), time="t")
+
+
+def test_a_long_file_with_its_newest_row_first_is_turned_round(read, monkeypatch):
+    monkeypatch.setattr(lines, "CHUNK", 999)
+    rows = [f"{k // 2},{'ab'[k % 2]},{k},{-k}\n" for k in range(3000)]
+    options = {"time": "t", "stream_column": "id", "columns": "x", "inputs": "u"}
+    forward, backward = (read("t,id,x,u\n" + "".join(part), **options) for part in (rows, rows[::-1]))
+    assert all(getattr(forward, field) == getattr(backward, field) for field in ("y", "u", "t", "streams", "stamps"))
+    assert backward.lines == forward.lines[::-1]
+
+
+def test_times_of_day_run_back_past_midnight(read):
+    assert np.diff(read(table("03:00", "00:00", "21:00", "18:00"), time="t").t).tolist() == [3 * 3600] * 3

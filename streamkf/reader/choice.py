@@ -1,0 +1,136 @@
+"""Which columns are measurements when the user names none, and why each of the others is not."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from streamkf.core.arrays import Array
+from streamkf.errors import InputError
+from streamkf.reader.cells import CellError, Table, plain, quoted, trim
+from streamkf.reader.dates import is_stamp
+from streamkf.reader.layout import is_gap
+from streamkf.reader.names import is_time_name, spellings, words
+from streamkf.reader.numbers import Numbers, marks_that_fit
+from streamkf.reader.options import Notify, ReadOptions
+from streamkf.reader.parts import is_whole, roles_of
+from streamkf.reader.times import RECENT
+
+ROWS_JUDGED = 200  # filled cells that show what a column holds
+LONG_COUNT = 20  # rows over which no measurement rises by exactly 1 each time
+_COUNTERS = {"record", "rec", "recno", "row", "index", "idx", "i", "n", "no", "nr", "num", "number", "id", "line"}
+_COUNTERS |= {"seq", "sequence", "sample", "count", "counter", "frame", "scan", "packet", "entry", "step", "unnamed"}
+_CLOCKS = {"time", "timestamp", "stamp", "date", "datetime", "uptime", "elapsed", "utc", "epoch", "millis", "zeit"}
+_ALSO_CLOCKS = {"x value", "sec", "secs", "seconds", "ms", "minute", "minutes", "hour", "hours", "day", "days", "year"}
+
+_TIME = "looks like a time"
+_COUNTS = "counts the rows"
+
+
+class Choice(NamedTuple):
+    measured: list[int]
+    clock: list[str]
+    """What to give --time for the first unused column that looks like a time, if there is no time yet."""
+    unnamed: list[str]
+    """The other columns that --columns leaves out."""
+
+
+def filled_cells(table: Table, position: int, options: ReadOptions) -> list[str]:
+    cells = (row[position] for row in table.sample if position < len(row))
+    return [plain(cell) for cell in cells if not is_gap(cell, options)][:ROWS_JUDGED]
+
+
+def choose(table: Table, used: set[int], options: ReadOptions, notify: Notify, log: str) -> Choice:
+    """Judge the columns that are not `used`, and say why each is left out."""
+    names = [spellings(name)[0] for name in table.names]
+    labels = [name or str(i + 1) for i, name in enumerate(names)]
+    cells = {i: filled_cells(table, i, options) for i in range(len(names)) if i not in used}
+    # An empty column without a name is only a stray separator, unless it lies among a log's numbered columns.
+    last = 0 if any(names) else max([0, *used, *(i for i in cells if cells[i])])
+    parts = _date_parts(names, list(cells))
+    reasons = {
+        i: _TIME if i in parts else _reason(table, i, cells[i]) for i in cells if cells[i] or names[i] or i < last
+    }
+    times = [i for i in reasons if reasons[i] == _TIME]
+    clock = [] if options.time else [labels[i] for i in parts or times[:1]]
+    if options.columns:
+        _tell(dict.fromkeys(times, _TIME), names, options, notify)
+        return Choice([], clock, [labels[i] for i in reasons if i not in times])
+    measured = [i for i in reasons if not reasons[i]]
+    # A column that only behaves like a clock or a counter is what is meant, if there is no other.
+    measured = measured or [
+        i
+        for i in reasons
+        if reasons[i] in (_TIME, _COUNTS) and i not in parts and not is_time_name(names[i]) and len(_values(cells[i]))
+    ]
+    _tell({i: reasons[i] for i in reasons if i not in measured}, names, options, notify)
+    for i in measured:
+        if len(cells[i]) >= LONG_COUNT and _share_of_ones(_values(cells[i])) == 1:
+            notify(f"column {quoted(labels[i])} is filtered, though it counts by ones. To leave it out, give --columns")
+    if not measured:
+        raise InputError(f"{log} has no column of numbers to filter. Name one with --columns")
+    return Choice(measured, clock, [])
+
+
+def _tell(reasons: dict[int, str], names: list[str], options: ReadOptions, notify: Notify) -> None:
+    for reason in dict.fromkeys(reasons.values()):
+        named = [quoted(names[i]) if names[i] else str(i + 1) for i in reasons if reasons[i] == reason]
+        subject = "column {} is left out: it" if len(named) == 1 else "columns {} are left out: each"
+        use = ", but --time names another" if options.time else ". If it is the time, give it with --time"
+        notify(f"{subject.format(', '.join(named))} {reason}{use * (reason == _TIME)}")
+
+
+def _date_parts(names: list[str], unused: list[int]) -> list[int]:
+    """Return the columns that make one stamp together. Beside a date alone, `hr` and `ms` may well be measurements."""
+    roles = roles_of(names)
+    parts = [i for i in unused if roles[i] and len(words(names[i])) == 1]
+    while len(parts) > 1:
+        found, doubtful = [roles[i] for i in parts], words(names[parts[-1]])[0] in ("hr", "hours", "ms", "us", "ns")
+        if is_whole(found) and not (doubtful and len(parts) == 2):
+            return parts
+        parts.pop()
+    return []
+
+
+def _reason(table: Table, position: int, cells: list[str]) -> str:
+    """Return why a column is no measurement, or nothing if it is one."""
+    name = table.names[position]
+    if not cells:
+        return f"has no value in the first {len(table.sample):,} rows. If it starts later, name it in --columns"
+    texts = Counter(cell for cell in cells if not marks_that_fit(cell))
+    if 2 * texts.total() >= len(cells):
+        word = texts.most_common(1)[0][0]
+        if is_stamp(word) or is_time_name(name):
+            return _TIME
+        if texts.total() < len(cells) and len(texts) <= 3:
+            return f"is mostly {quoted(word)}. If that means no reading, give it with --missing"
+        names = 1 < len(texts) <= len(cells) / 2 and word.lower() not in ("true", "false")
+        return "holds text" + ". If that names the sensor, give it with --stream-column" * names
+    values, said = _values(cells), words(name)
+    if is_time_name(name):
+        return _TIME
+    up, down = np.sum(values[1:] > values[:-1]), np.sum(values[1:] < values[:-1])
+    if 20 * min(up, down) < max(up, down):
+        epoch = not (name and position) and any(
+            RECENT[0] < values[0] / scale < RECENT[1] for scale in (1, 1e3, 1e6, 1e9)
+        )
+        if epoch or _CLOCKS.intersection(said) or " ".join(said) in _ALSO_CLOCKS:
+            return _TIME
+    if position == 0 and not name and any(table.names):
+        return "has no name, and is taken for an index"
+    counter = _COUNTERS.intersection(said) or trim(name) == "#"
+    return _COUNTS if counter and _share_of_ones(values) > 0.6 else ""
+
+
+def _values(cells: list[str]) -> Array:
+    numbers = Numbers(stated=None, usual=None, separator=";", missing=(), notify=lambda note: None)
+    try:
+        return numbers.read([cell for cell in cells if marks_that_fit(cell)])
+    except CellError:
+        return np.empty(0)
+
+
+def _share_of_ones(values: Array) -> float:
+    with np.errstate(all="ignore"):
+        steps = np.diff(values)
+    return float(max(np.mean(steps == 1), np.mean(steps == -1))) if len(steps) else 0.0
