@@ -26,7 +26,7 @@ _PAIR = re.compile(
     r"(?: (?P<unit>[%°*][^\s,;|]*|[^\s\d,;|:=+.-][^\s,;|:=]*+(?=[,;|\t]|  | ?$)))?"
 )
 _GLUED_UNIT = re.compile(r"([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)([^\d.,:+-]+(?:/s\^?2)?)")
-_SENTENCE = re.compile(r"\$[A-Z]{2}([A-Z]{3}),")
+_SENTENCE = re.compile(r"\$(?:G[A-Z]|BD)([A-Z]{3}),")
 
 
 def is_json(body: list[str]) -> bool:
@@ -88,9 +88,9 @@ class Labels:
 
 
 def nmea_decoder(body: list[str]) -> Decoder | None:
-    """Return a reader of the fixes, if these lines hold some. A receiver repeats each in several kinds of sentence."""
+    """Return a reader of the fixes, if these lines are NMEA. A receiver repeats each in several kinds of sentence."""
     kinds = [match[1] for line in body if (match := _SENTENCE.match(line))]
-    kind = next((kind for kind in ("GGA", "RMC", "GLL") if kind in kinds), None)
+    kind = next((kind for kind in ("GGA", "RMC", "GLL") if kind in kinds), "GGA")
 
     def decode(line: str) -> Record | None:
         if line.startswith("$") and line[3:6] != kind:
@@ -105,4 +105,4 @@ def nmea_decoder(body: list[str]) -> Decoder | None:
             return None
 
     checked = 2 * sum("*" in line for line in body) > len(body)
-    return decode if kind and 2 * len(kinds) > len(body) else None
+    return decode if kinds and 2 * len(kinds) >= len(body) else None

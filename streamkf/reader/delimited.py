@@ -187,7 +187,7 @@ class Delimited:
             return False
         if not is_word(row[0], options):  # perhaps a stamp, and then words in the place of readings
             words = (is_word(row[i], options) for i in self._valued if i < len(row))
-            return not fits and not any(map(is_number, row)) and any(words)
+            return not any(map(LOOSE_NUMBER.search if fits else is_number, row)) and any(words)
         if trim(row[0]) in self._details or (not fits and 0 in self._valued):
             return True
         sure = not fits or (len(row) > 1 and 0 in self._valued)  # a lone "about 12" is a reading, badly written

@@ -151,7 +151,8 @@ def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOp
             blanked = [line if line.startswith(separator) else "" for line in lines]
             later = _first_data(blanked, separator, options, columns)
             below = _header_above(lines[:later], separator, width, columns)
-            header = below if below and not any(map(is_value, split(lines[below], separator))) else header
+            if below and all(is_word(cell, options) for cell in filter(trim, split(lines[below], separator))):
+                header = below
     if header is not None:
         return _below(lines, separator, header, options)
     sample = _sample(lines[first:], separator)
@@ -180,6 +181,7 @@ def _header_above(lines: list[str], separator: str, width: int, columns: list[in
     if header is None and lines and separator != " " and not is_remark(lines[-1]):
         # Several names, but too few: decimal commas may have split the rows below, which must not pass unnoticed.
         cells = _header_cells(lines[-1], separator)
+        cells = cells[: _filled_width(cells)]
         if len(cells) > 1 and all(cells) and not any(map(is_value, cells)):
             return len(lines) - 1
     return header
@@ -220,11 +222,13 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
 
 def _widened(layout: Layout, lines: list[str], options: ReadOptions) -> Layout:
     """Add columns that the header does not name, unless the separator may have cut a value or a text in two."""
-    separator, names = layout.separator, layout.names
+    separator, names = layout.separator, layout.names[: _filled_width(layout.names)]
     rows = [row for row in layout.sample[:LINES_JUDGED] if any(map(is_value, row))]
-    widths = Counter(max(i + 1 for i, cell in enumerate(row) if trim(cell)) for row in rows)
+    widths = Counter(map(_filled_width, rows))
     width = max(widths, key=widths.__getitem__, default=0)
-    if width <= len(names) or any(is_word(cell, options) for row in rows for cell in row[1:]):
+    if width <= len(names) or max(map(len, rows)) <= len(layout.names):
+        return layout
+    if any(is_word(cell, options) for row in rows for cell in row[1:]):
         return layout
     mark = options.decimal or proven_mark(cell for row in rows for cell in row)
 
@@ -235,10 +239,10 @@ def _widened(layout: Layout, lines: list[str], options: ReadOptions) -> Layout:
     if any(all(one_value(separator.join(row[i : i + 2])) for row in full) for i in range(width - 1)):
         return layout
     extra = [""] * (width - len(names))
-    if len(extra) == 1 and re.match(r'"\d+"', lines[layout.start]):  # R writes its rows' numbers so
+    if len(extra) == 1 and re.match(r'"\d+".[^"]', lines[layout.start]):  # R writes its rows' numbers so
         return layout._replace(names=extra + names, units=extra + layout.units)
     note = f"the header names {len(names)} of {width} columns. The names go to the first, and the rest go by number"
-    return layout._replace(names=names + extra, units=layout.units + extra, note=note)
+    return layout._replace(names=names + extra, units=(layout.units + extra)[:width], note=note)
 
 
 def _levels(lines: list[str], separator: str, options: ReadOptions) -> Layout | None:
@@ -247,15 +251,22 @@ def _levels(lines: list[str], separator: str, options: ReadOptions) -> Layout | 
     first = next((k for k, (_, row) in enumerate(rows) if len(row) > 1 and all(map(is_value, row[:2]))), 0)
     if first < 3 or not (index := rows[first - 1][1])[0] or any(index[1:]):
         return None
-    width = max(i + 1 for i, cell in enumerate(rows[first - 2][1] or ["-"]) if cell or not i)
-    above = [row[1:width] for _, row in reversed(rows[: first - 1])]
-    levels = list(takewhile(lambda row: len(row) == width - 1 and all(is_word(c, options) for c in row), above))[::-1]
-    if len(levels) < 2 or width < 2 or is_value(index[0]):
+    width = _filled_width(rows[first][1])
+
+    def is_level(row: Row) -> bool:
+        return len(row) == width - 1 and bool(row[0]) and all(is_word(cell, options) for cell in filter(None, row))
+
+    levels = list(takewhile(is_level, (row[1:width] for _, row in reversed(rows[: first - 1]))))[::-1]
+    if len(levels) < 2 or is_value(index[0]):
         return None
-    distinct = next((level for level in levels if len(set(level)) == len(level)), None)
-    names = [index[0], *(distinct or map(" ".join, zip(*levels, strict=True)))]
+    distinct = next((level for level in levels if len(set(level) - {""}) == len(level)), None)
+    names = [index[0], *(distinct or (" ".join(name).strip() for name in zip(*levels, strict=True)))]
     header, start = rows[first - 1 - len(levels)][0], rows[first - 1][0] + 1
     return Layout(separator, names, [""] * width, header, start, _sample(lines[start:], separator))
+
+
+def _filled_width(row: Row) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if trim(cell)), default=0)
 
 
 def _sample(lines: list[str], separator: str) -> list[Row]:

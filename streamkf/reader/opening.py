@@ -116,22 +116,23 @@ def _find_decoder(lines: Lines, body: list[str], options: ReadOptions) -> tuple[
     by_number = any(map(is_position, options.columns))  # the user has counted cells, so the lines are a table
     if not by_number and (decoder := nmea_decoder(judged)):
         lines.source.time = "time"
+        if (lines.ended or len(body) >= LINES_JUDGED) and not any(map(decoder, body)):
+            raise InputError(f"{lines.name} is NMEA, but has no GGA, RMC or GLL sentence with a right checksum")
         return decoder, True
-    if (
-        not by_number
-        and judged
-        and all(line.startswith("$") for line in judged)
-        and len(judged) < 20
-        and not lines.ended
-    ):
-        return lambda line: None, False
-    if by_number and any(is_number(cell) for line in judged[-3:] for cell in re.split(r"[\s,;|]+", line)):
-        return None, True
     labels = Counter(next(iter(record)) for record in map(Labels(), judged) if record)
     repeated = sum(count for count in labels.values() if count > 1)  # unlike the details above a table
-    if 2 * repeated > len(judged) or 0 < len(judged) == labels.total():
-        return Labels(), repeated > 0
-    return None, True
+    if 2 * repeated <= len(judged) and not 0 < len(judged) == labels.total():
+        return None, True
+    # A table may have labels in a column of text. Only spaces find columns of numbers in any labelled line.
+    layout = find_layout(body, options)
+    width = shape(judged, layout.separator)[0]
+    valued = 2 * sum(any(map(is_value, split(line, layout.separator))) for line in judged) > len(judged)
+    named = [name for name in options.wanted if not is_position(name)]
+    headed = layout.header is not None and len(layout.names) == width
+    is_table = valued and (by_number or headed or layout.separator != " ")
+    if (is_table or named) and all(matches(name, layout.names) for name in named):
+        return None, True
+    return Labels(), repeated > 0
 
 
 def _after_stamp(decoder: Decoder) -> Decoder:

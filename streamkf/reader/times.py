@@ -65,10 +65,7 @@ class Times:
         if self._guessed or self._may_be_clock:
             self._review(values[~np.isnan(values)], stamps)
         if self.unit in CLOCKS:
-            clocks = [
-                with_colons(stamp + "00" * (self.unit == "hhmm")) if value == value else ""
-                for stamp, value in zip(stamps, values, strict=True)
-            ]
+            clocks = ["" if value != value else with_colons(f"{value * CLOCKS[self.unit]:.6f}") for value in values]
             return self._dates.read(clocks) + self._shift, stamps
         seconds, counts = UNITS[self.unit]
         t = values * seconds / counts

@@ -212,7 +212,22 @@ def test_what_the_csv_module_writes_comes_back(read, rows, separator, quoting):
 @QUICK
 @given(
     pieces=st.lists(
-        st.sampled_from([*'\n\n\n,,;\t "#-.:{}[]\0', "1", "25", "x", "t", "NA", '"x":', "2024-01-31", "\udcff"])
+        st.sampled_from(
+            [
+                *'\n\n\n,,;\t "#-.:{}[]\0',
+                "1",
+                "25",
+                "x",
+                "t",
+                "NA",
+                '"x":',
+                "2024-01-31",
+                "\udcff",
+                "14:05:06 -> ",
+                "x:",
+                "$GPGGA,",
+            ]
+        )
     ),
     options=st.sampled_from([{}, {"columns": "x"}, {"time": "1"}, {"columns": "2", "stream_column": "1"}]),
 )

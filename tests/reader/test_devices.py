@@ -1,5 +1,6 @@
 """Logs in the forms that loggers, apps and serial monitors write. All of them are made up."""
 
+import re
 from datetime import UTC, datetime
 from functools import reduce
 from math import nan
@@ -173,7 +174,9 @@ def test_a_labelled_value_is_not_guessed(read, text):
         read(text)
 
 
-def test_details_above_a_table_are_no_labelled_values(read):
+def test_details_and_remarks_in_a_table_are_no_labelled_values(read):
+    for separator in ",;\t ":
+        assert read("note,x\ngain=2,1.5\ngain=2,2.5\n".replace(",", separator)).y == [[1.5], [2.5]]
     assert read("Rate: 100\nGain: 2\nRange: 16\nt,x\n0,1.5\n", time="t").y == [[1.5]]
 
 
@@ -196,6 +199,7 @@ def test_a_message_is_no_stream_and_a_bad_cell_no_message(read):
     for text in ("id,x\na,1\nb,ERR\na,2\n", "t,x\n0,1\n1,ERR\n2,2\n"):
         with pytest.raises(InputError, match=r"line 3: .*--missing"):
             read(text, columns="x")
+    assert read("t,x\n0,1\n,Link lost\n2,3\n", time="t").x == [1, 3]
     assert_equal(read("x\n1\nERR\n2\n", missing=("ERR",)).x, [1, nan, 2])
 
 
@@ -256,9 +260,14 @@ def test_a_header_of_several_levels(read, options):
     assert read(saved("yfinance.csv"), **options).columns == ["Close", "Volume"]
     two = "Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n2024-03-05,1,2,3,4\n"
     assert read(two, columns="Close_B,Open A", **options).y == [[2, 3]]
+    added = "Price,Close,Return\nTicker,A,\nDate,,\n2024-03-05,1,2\n"
+    assert read(added, **options).columns == ["Close", "Return"]
 
 
 def test_a_short_header(read):
+    text = saved("short-header.tsv")
+    for form in (text.replace("\n", "\t\n"), text.replace("s\n", "s\t\t\n"), re.sub(r"([^\t\n]+)", r'"\1"', text)):
+        assert read(form).columns == ["Temperatures", "3"]
     assert read("t,x\n0,1.5,2.5\n1,3.5,4.5\n", time="t").columns == ["x", "3"]
     assert read('"x"\t"y"\n"1"\t1.5\t2.5\n"2"\t3.5\t4.5\n', columns="x").x == [1.5, 3.5]
     for text in ("t,x\n0.5,1,200.5\n1.5,1,300.5\n", "t,place,x\n0,Berlin, DE,1.5\n1,Bonn, DE,2.5\n"):
@@ -282,3 +291,5 @@ def test_nmea(read):
     assert (log.columns, np.diff(log.t).tolist()) == (["lat", "lon", "altitude"], [1, 1])
     assert_allclose(log.y, [[-48.99, 11.5, 545.4], [-49.01, 11.5, 545.4], [nan] * 3])
     assert log.notes[-1] == "1 line of text skipped in all"
+    with pytest.raises(InputError, match="right checksum"):
+        read(spoilt)

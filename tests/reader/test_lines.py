@@ -1,6 +1,6 @@
 import os
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -18,6 +18,18 @@ def test_a_slow_pipe_gives_each_row_as_it_comes(header, row):
             for value in range(3):
                 assert pool.submit(next, blocks).result(10).y.tolist() == [[value]]
                 pipe.write(row.format(value + 1).encode())
+
+
+@pytest.mark.parametrize("row", ["x:{}\n", "14:05:06.1 -> x={}\n", "[14:05:06] {},7\n", '{{"x": {}}}\n'])
+def test_a_devices_banner_does_not_settle_the_format_of_a_pipe(row):
+    out, into = os.pipe()
+    with ThreadPoolExecutor(1) as pool, open(out), open(into, "wb", buffering=0) as pipe:
+        pipe.write(b"Starting\nSensor found\n")
+        opening = pool.submit(LogReader, f"/dev/fd/{out}", ReadOptions())
+        assert not wait([opening], 0.2).done
+        pipe.write("".join(map(row.format, (1.5, 2.5, 3.5))).encode())
+        with opening.result(10) as log:
+            assert pool.submit(next, iter(log)).result(10).y[:, 0].tolist() == [1.5, 2.5, 3.5]
 
 
 def test_memory_does_not_grow_with_the_log(tmp_path, monkeypatch):
