@@ -17,6 +17,7 @@ from streamkf.streams.rules import ModelTable
 from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
+MOST_TRIED = 1000  # axes of a model that is built without a log to bound them
 
 
 class Recipe(msgspec.Struct, frozen=True):
@@ -76,6 +77,8 @@ def build_model(spec: ModelTable, dt: float, channels: int, inputs: int, input_g
 
 def try_out(spec: ModelTable) -> Model:
     """Start a filter without a log, and return its model. A period that is left to the log is taken as short."""
+    if (spec.dims or 0) > MOST_TRIED:
+        raise InputError(f"dims is {spec.dims}, over the limit of {MOST_TRIED}")
     rate = spec.frequency or (max((abs(a) for row in spec.A or () for a in row), default=0) if spec.continuous else 0)
     dt = 0.1 / rate if 0.1 < rate < math.inf else 1.0
     channels = len(spec.gain[0]) if spec.gain else 1

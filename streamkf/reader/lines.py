@@ -36,7 +36,7 @@ class Lines:
         self.number = 1
         """The number of the next line."""
         self.ended = self.stopped = False
-        self._encoding = encoding
+        self._encoding, self._sheet = encoding, sheet
         self._decoder: codecs.IncrementalDecoder | None = None
         self._start = b""
         self._rest = ""
@@ -94,7 +94,7 @@ class Lines:
 
     def again(self) -> "Lines | None":
         """Return the same lines from their start, if they can be read twice."""
-        return Lines(self.name, self._encoding) if self._owned and not self.live else None
+        return Lines(self.name, self._encoding, self._sheet) if self._owned and not self.live else None
 
     def idle(self, timeout: float) -> bool:
         """Wait up to `timeout` seconds for the writer, and say whether it stayed silent."""

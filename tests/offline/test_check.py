@@ -39,6 +39,7 @@ def test_a_model_is_described(text, described):
         ("A = [[1, 1], [0, 1]]\nH = [[0, 1]]", "m.toml: .*not detectable"),
         ('preset = "random-walk"\ngain = [[5.0]]', "m.toml: .*gain"),
         ('preset = "random-walk"\nwindwo = 5', "Did you mean `window`"),
+        ('preset = "random-walk"\ndims = 1000000', "over the limit"),
         ("dt = 1", "has no model"),
         ('[[model]]\npreset = "random-walk"\n[output]\nbind = "ipc://a"', "`input`"),
     ],
