@@ -128,8 +128,8 @@ def _find_decoder(lines: Lines, body: list[str], options: ReadOptions) -> tuple[
     width = shape(judged, layout.separator)[0]
     valued = 2 * sum(any(map(is_value, split(line, layout.separator))) for line in judged) > len(judged)
     named = [name for name in options.wanted if not is_position(name)]
-    headed = layout.header is not None and len(layout.names) == width
-    is_table = valued and (by_number or headed or layout.separator != " ")
+    headed = layout.header is not None and len(layout.names) == width > 1
+    is_table = headed or (valued and (by_number or layout.separator != " "))
     if (is_table or named) and all(matches(name, layout.names) for name in named):
         return None, True
     return Labels(), repeated > 0

@@ -178,6 +178,7 @@ def test_details_and_remarks_in_a_table_are_no_labelled_values(read):
     for separator in ",;\t ":
         assert read("note,x\ngain=2,1.5\ngain=2,2.5\n".replace(",", separator)).y == [[1.5], [2.5]]
     assert read("Rate: 100\nGain: 2\nRange: 16\nt,x\n0,1.5\n", time="t").y == [[1.5]]
+    assert read("Rate: 100\nGain: 2\nnote;x\ngain=2;-0.55\n").y == [[-0.55]]
 
 
 @pytest.mark.parametrize(
