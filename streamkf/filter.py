@@ -1,23 +1,32 @@
 """The filter."""
 
+from functools import partial
 from typing import Any, Self
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core import noise, samples, saved, setup, trust
+from streamkf.core import gains, noise, samples, saved, setup
 from streamkf.core.arguments import as_state
 from streamkf.core.arrays import Array, as_count, as_covariance, as_matrix
+from streamkf.core.delay import DelayLine
+from streamkf.core.diagnosis import diagnose
+from streamkf.core.events import drain_events
+from streamkf.core.forecast import forecast
 from streamkf.core.plain import PlainLearner
+from streamkf.core.requests import ask, published
+from streamkf.core.saved import lasting, working
 from streamkf.errors import InputError, SavedStateError
-from streamkf.kernels.advance import STATUSES, advance
-from streamkf.kernels.compiler.jit import is_cached
-from streamkf.kernels.control import RECONSIDER, TRUST, control
+from streamkf.kernels.advance import STATUSES, UNSEEN, advance
+from streamkf.kernels.control import RECONSIDER
 from streamkf.kernels.memory import Memory
-from streamkf.model import Model
+from streamkf.model import Model, alike
 from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
 
+# Options that a saved filter can be given without a change to anything that it has learned.
+_LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap", "counter"
 # The service asks for events after every message, so these two counts are read straight from their words.
 _READ, _WRITTEN = (dict(Memory.fields())[f"events.{name}"].slot for name in ("read", "written"))
 
@@ -67,92 +76,129 @@ class AdaptiveFilter:
             None if excess_cov is None else as_covariance("excess_cov", excess_cov, n),
         )
         self._attach(memory, model, settings)
-        self._refresh_bars()
+        self._restart()
 
     def _attach(self, memory: Memory, model: Model, options: Options) -> None:
         self._memory, self._buffer, self._model, self._options = memory, memory.buffer, model, options
-        self._G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
         self._plain = PlainLearner(options.learner) if options.learner else None
         self._one, self._many = columns(model, model.states, options.error_bars)
-        self._words, self._advance = memory.words, _compiled_advance()
-        self._inbox = samples.Inbox(model)
+        self._words, self._advance = memory.words, advance.load()
+        self._inbox, self._needs_H = samples.Inbox(model), model._traits.regression
         self._answer = np.empty((1, self._one.width))
         self._answer_row = self._answer[0]
+        self._delay: DelayLine | None = None
 
-    def step(self, y: ArrayLike | None, u: ArrayLike | None = None, t: Any = None, seq: int | None = None) -> Estimate:
+    def _restart(self) -> None:
+        """Bring what Python keeps up to date with a memory that it has changed."""
+        if self._options.error_bars:
+            noise.refresh_bars(self._memory, self._model)
+        self._start_delay()
+
+    def _start_delay(self) -> None:
+        if self._options.max_delay:
+            drive = partial(_drive, self._model)
+            self._delay = DelayLine(self._memory, self._model, self._options.max_delay, self._one, drive)
+            self._advance = self._delay.advance
+
+    def step(
+        self,
+        y: ArrayLike | None,
+        u: ArrayLike | None = None,
+        t: Any = None,
+        seq: int | None = None,
+        accuracy: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Estimate:
         """Take one sample. None and NaN mean missing, for the sample or for one channel.
 
         `u` acts on the step after this sample, and is held until another comes. `t` is in seconds, and `seq` is the
-        sensor's own counter, which decides where both come: a jump of k periods means k - 1 missing samples.
+        sensor's own counter, which decides where both come. `accuracy` is the readings' own standard deviation, up to
+        a factor that is learned, and is held too. `H` replaces the model's for this sample.
         """
-        if self._advance(self._buffer, self._inbox.put(y, u, t, seq), self._answer) < 0:
+        row = self._inbox.put(y, u, t, seq)
+        if accuracy is not None or H is not None or self._needs_H:
+            row = samples.with_extras(self._model, self._memory, row, accuracy, H, single=True)
+        if self._advance(self._buffer, row, self._answer) < 0:
             self._resume()
         result = Estimate()
         result._columns, result._rows = self._one, self._answer_row.copy()
         return result
 
-    def _feed(self, y: Any, u: Any, t: Any, seq: Any) -> tuple[list[float], list[float], str, list[float] | None]:
-        """`step` for the service, which wants the state, the innovation, the status and the error bars as lists."""
-        if self._advance(self._buffer, self._inbox.put_decoded(y, u, t, seq), self._answer) < 0:
+    def _feed(
+        self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
+    ) -> tuple[list[float], list[float], str, list[float] | None, list[bool] | None]:
+        """`step` for the service. It wants lists: state, innovation, status, error bars, and `known` unless all are."""
+        given = self._inbox.put_decoded(y, u, t, seq)
+        if accuracy is not None or H is not None or self._needs_H:
+            given = samples.with_extras(self._model, self._memory, given, accuracy, H, single=True)
+        if self._advance(self._buffer, given, self._answer) < 0:
             self._resume()
-        row, at = self._answer_row.tolist(), self._one
-        return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std]
+        row, at, known = self._answer_row.tolist(), self._one, None
+        if row[at.status] and max(row[at.outliers]) >= UNSEEN:
+            known = Estimates(self._many, self._answer).known[0].tolist()
+        return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std], known
 
-    def run(self, y: ArrayLike, u: ArrayLike | None = None, t: Any = None, seq: ArrayLike | None = None) -> Estimates:
+    def run(
+        self,
+        y: ArrayLike,
+        u: ArrayLike | None = None,
+        t: Any = None,
+        seq: ArrayLike | None = None,
+        accuracy: ArrayLike | None = None,
+        H: ArrayLike | None = None,
+    ) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
         rows = samples.many_rows(self._model, y, u, t, seq)
+        if accuracy is not None or H is not None or self._needs_H:
+            rows = samples.with_extras(self._model, self._memory, rows, accuracy, H, single=False)
         answers, done = np.empty((len(rows), self._one.width)), 0
-        while (count := self._advance(self._buffer, rows[done:], answers[done:])) < 0:
-            self._resume()
-            done -= count
+        while done < len(rows):  # in pieces, between which Python can answer a signal
+            piece = slice(done, done + self._inbox.at_once)
+            count = self._advance(self._buffer, rows[piece], answers[piece])
+            if count < 0:
+                self._resume()
+            done += abs(count)
         return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
 
     def _resume(self) -> None:
         """Do what the kernels have paused for."""
-        learner = self._memory.learner
-        if self._plain and learner.plain_count >= self._memory.settings.plain_batch > 0:
-            gain = self._plain.next_gain(self.gain, learner.plain_sum.T / learner.plain_count)
-            learner.plain_sum[:], learner.plain_count = 0.0, 0
-            setup.offer(self._memory, self._model, gain)
-        if self._memory.bars.stale:
-            self._refresh_bars()
-
-    def _refresh_bars(self) -> None:
-        if self._options.error_bars:
-            noise.refresh_bars(self._memory, self._model, self._G)
+        f = self._memory
+        if self._plain and f.learner.plain_count >= f.settings.plain_batch > 0:
+            gain = self._plain.next_gain(f.gain.Lt.T, f.learner.plain_sum.T / f.learner.plain_count)
+            f.learner.plain_sum[:], f.learner.plain_count = 0.0, 0
+            f.counters.updates += gains.offer(f, self._model, gain)
+        if f.bars.stale:
+            noise.refresh_bars(f, self._model)
 
     def propose(self, gain: ArrayLike) -> bool:
         """Offer an L to the stability guard. Return True if it is now the live gain; learning goes on from it."""
-        f = self._memory
-        if not setup.offer(f, self._model, as_matrix("gain", gain, self._model.n, self._model.m, finite=False)):
-            return False
-        control(self._buffer, TRUST, float(f.learner.evidence.max()))
-        f.trial.seeding[:] = False
-        self.restart_learning()
-        self._refresh_bars()
-        return True
+        L = as_matrix("gain", gain, self._model.n, self._model.m, finite=False)
+        taken = setup.take_gain(self._memory, published(self._memory).clone(), self._model, L)
+        self._restart()
+        return taken
 
     def restart_learning(self) -> None:
         """Act as on a change of noise: keep the gain, but drop most of the evidence for it."""
-        control(self._buffer, RECONSIDER, 0.0)
+        ask(self._memory, RECONSIDER)
+        self._restart()
 
     def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
         """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
         inputs = samples.future_inputs(self._model, u, as_count("steps", steps, least=0), self.held_input)
-        return trust.forecast(self._memory, self._model, inputs)
+        return forecast(published(self._memory), self._model, inputs)
 
     def noise(self, noise_input: ArrayLike | None = None) -> Noise:
-        """Return the Q, R and P that explain the gain, with Q = G diag(q) Gᵀ for G = `noise_input`, by default I."""
-        G = self._G if noise_input is None else as_matrix("noise_input", noise_input, self._model.n)
-        return noise.estimate_noise(self._memory, self._model, G)
+        """Return the Q, R and P that explain the gain, with Q = G diag(q) Gᵀ for G = `noise_input`, or the filter's."""
+        G = None if noise_input is None else as_matrix("noise_input", noise_input, self._model.n)
+        return noise.estimate_noise(published(self._memory), self._model, G)
 
     def diagnose(self) -> Diagnosis:
-        """Return the running NIS and whiteness, and a verdict."""
-        return trust.diagnose(self._memory)
+        """Return a verdict, whether the estimates are usable, and what to try."""
+        return diagnose(self._memory)
 
     def events(self) -> list[Event]:
         """Return the events since the last call: the newest 16, if there were more."""
-        return trust.drain_events(self._memory)
+        return drain_events(self._memory)
 
     @property
     def has_events(self) -> bool:
@@ -176,28 +222,28 @@ class AdaptiveFilter:
 
     @property
     def gain(self) -> Array:
-        """L, (n, m), in predictor form."""
-        return self._memory.gain.Lt.T.copy()
+        """L, (n, m), in predictor form: the steady gain of calm, for one sample every `dt`."""
+        return published(self._memory).gain.Lt.T.copy()
 
     @property
     def filter_gain(self) -> Array:
         """K, (n, m). Where A is singular or very fast the outputs cannot tell all of it, and the rest is a guess."""
-        return self._memory.gain.Kt.T.copy()
+        return published(self._memory).gain.Kt.T.copy()
 
     @property
     def innovation_cov(self) -> Array:
         """S, (m, m)."""
-        return self._memory.spread.S.copy()
+        return published(self._memory).covariance.S.copy()
 
     @property
     def excess_cov(self) -> Array:
         """D, (n, n): how far the covariance of `predicted` is above its steady value, after a start or a gap."""
-        return self._memory.track.D.copy()
+        return published(self._memory).track.D.copy()
 
     @property
     def spectral_radius(self) -> float:
-        """ρ(A - L H), always below 1."""
-        return setup.spectral_radius(self._model, self.gain)
+        """ρ(A - L H), always below 1, except for a regression, which has no steady gain."""
+        return gains.spectral_radius(self._model, self.gain)
 
     @property
     def state(self) -> Array:
@@ -207,7 +253,7 @@ class AdaptiveFilter:
     @property
     def predicted(self) -> Array:
         """x(t+1|t), the estimate for the next sample."""
-        return self._memory.track.x.copy()
+        return published(self._memory).track.x.copy()
 
     @property
     def held_input(self) -> Array:
@@ -221,35 +267,57 @@ class AdaptiveFilter:
         return Stats(*[getattr(counters, name) for name in Stats.__slots__])
 
     def frozen(self) -> Self:
-        """Return a copy that goes on from here with L and S fixed and no gate, as the exported C code does."""
-        twin = self.from_bytes(self.to_bytes(), learn=False, gate=False)
-        setup.configure(twin._memory, self._model, twin._options, learn=False, learns_cov=False)
-        return twin
+        """Return a copy that goes on from here on the grid, with L and S fixed and no gate, as the exported C does."""
+        contents = saved.unpack(self.to_bytes())
+        contents.learns_cov = False
+        contents.working = []
+        return self._revive(contents, False, {"gate": False, "timing": "grid", "max_delay": None})
 
     def to_bytes(self) -> bytes:
         """Return the whole state, in a versioned format that is not pickle."""
-        return saved.pack(self._memory, self._model, self._options, self._plain.state() if self._plain else {})
+        f, more = self._memory, self._delay.gather() if self._delay else []
+        return saved.pack(f, published(f), self._model, self._options, self._plain.state() if self._plain else {}, more)
 
     @classmethod
     def from_bytes(cls, data: bytes, learn: bool | None = None, **options: Any) -> Self:
         """Return the filter that `to_bytes` saved, which goes on exactly. Arguments replace the saved settings."""
-        model, contents = saved.unpack(data)
-        settings = make_options(contents.options, options)
+        return cls._revive(saved.unpack(data), learn, options)
+
+    @classmethod
+    def _from_bytes_as(cls, model: Model, data: bytes, learn: bool | None = None, **options: Any) -> Self:
+        """`from_bytes` for a configured model, which may know its continuous form where the saved one did not."""
+        contents = saved.unpack(data)
+        if contents.model._traits != model._traits and alike(contents.model, model):
+            contents.model, contents.working = contents.model._changed(traits=model._traits), []
+        return cls._revive(contents, learn, options)
+
+    @classmethod
+    def _revive(cls, contents: saved.Contents, learn: bool | None, changes: dict[str, Any]) -> Self:
+        model, before, settings = contents.model, contents.options, make_options(contents.options, changes)
         learn = contents.learn if learn is None else _flag("learn", learn)
-        unchanged = (settings, learn) == (contents.options, contents.learn)
-        f = setup.blank(model, settings.window).clone()
-        saved.load(f, contents, with_window=unchanged)
-        if not (radius := setup.spectral_radius(model, f.gain.Lt.T)) < 1:
-            raise SavedStateError(f"the saved filter is damaged: its gain is not stable, ρ = {radius:.6g}")
+        f = setup.blank(model, settings, learn, learn or contents.learns_cov)
+        exact = (settings, learn) == (before, contents.learn)
+        light = {name: getattr(before, name) for name in _LIGHT}
+        same_learner = exact or (msgspec.structs.replace(settings, **light), learn) == (before, contents.learn)
         self = cls.__new__(cls)
         self._attach(f, model, settings)
-        if self._plain and settings.learner == contents.options.learner:
+        self._start_delay()
+        try:
+            restored = same_learner and working.restore(f, contents.working, with_window=exact)
+            if not restored:
+                lasting.rebuild(f, model, contents.lasting.named())
+            if not 0 <= f.events.read <= f.events.written:
+                raise ValueError("a count is out of range")
+            if not (model._traits.regression or (radius := gains.spectral_radius(model, f.gain.Lt.T)) < 1):
+                raise ValueError(f"its gain is not stable, ρ = {radius:.6g}")
+            if not (restored and exact):
+                self._restart()
+            elif self._delay:
+                self._delay.restore(contents.working[2:])
+        except (ValueError, KeyError, msgspec.MsgspecError) as error:
+            raise SavedStateError(f"the saved filter is damaged: {error}") from None
+        if self._plain and settings.learner == before.learner:
             self._plain.restore(contents.optimizer)
-        if unchanged:
-            setup.write_settings(f, model, settings, learn, contents.learns_cov)
-        else:
-            setup.reconfigure(f, model, settings, learn, learns_cov=learn or contents.learns_cov)
-            self._refresh_bars()
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -265,19 +333,19 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _compiled_advance() -> Any:
-    """Return `advance` for the one signature that it is called with, which spares each call Numba's dispatch."""
-    dispatcher: Any = advance
-    if not dispatcher.overloads:
-        dispatcher(setup.blank(Model(1, 1), 4).clone().buffer, np.empty((0, 3)), np.empty((0, 6)))
-    return next(iter(dispatcher.overloads.values())).entry_point
+def _drive(model: Model, f: Memory, rows: Array, answers: Array) -> None:
+    """Answer all the rows."""
+    done = 0
+    while (count := advance.load()(f.buffer, rows[done:], answers[done:])) < 0:
+        noise.refresh_bars(f, model)
+        done -= count
 
 
 def compile_kernels() -> None:
     """Compile the kernels, or load them from their cache, now rather than at the first filter."""
-    _compiled_advance()
+    advance.load()
 
 
 def kernels_cached() -> bool:
     """Tell whether the kernels are ready on disk. If not, the first filter has to compile them."""
-    return is_cached(advance) and is_cached(control)
+    return advance.is_ready()

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamkf.core.arrays import Array, as_count, as_matrix, as_positive, as_square
 from streamkf.core.structure import hidden_mode
+from streamkf.core.traits import Traits, recognise
 from streamkf.errors import InputError
+
+Kind = TypeVar("Kind", bound="Model")
 
 
 class Model:
@@ -18,13 +22,14 @@ class Model:
         x(t+1) = A x(t) + B u(t) + process noise        y(t) = H x(t) + sensor noise
 
     A is (n, n), H is (m, n) and B, if there are inputs, is (n, p). `dt` is the sampling period in seconds.
+    A model given so moves by whole periods; presets and `from_continuous` follow any times.
     `states` names the states; they are x0, x1, ... otherwise. A model that is not detectable is refused.
 
     >>> Model.constant_velocity(dt=0.1).A.tolist()
     [[1.0, 0.1], [0.0, 1.0]]
     """
 
-    __slots__ = ("A", "B", "H", "dt", "m", "n", "p", "states")
+    __slots__ = ("A", "B", "H", "_traits", "dt", "m", "n", "p", "states")
     A: Array
     H: Array
     B: Array | None
@@ -33,6 +38,7 @@ class Model:
     n: int
     m: int
     p: int
+    _traits: Traits
 
     def __init__(
         self,
@@ -43,15 +49,21 @@ class Model:
         *,
         states: Sequence[str] | None = None,
     ) -> None:
+        self._fill(A, H, B, dt, states, Traits())
+
+    def _fill(
+        self, A: ArrayLike, H: ArrayLike, B: ArrayLike | None, dt: float, states: Sequence[str] | None, traits: Traits
+    ) -> None:
         A = as_square("A", A)
         n = len(A)
         H = as_matrix("H", H, columns=n)
         B = None if B is None else as_matrix("B", B, rows=n)
         names = _state_names(states, n)
-        _require_detectable(A, H, names)
+        if not traits.regression:
+            _require_detectable(A, H, names)
         fields = {"A": _frozen(A), "H": _frozen(H), "B": None if B is None else _frozen(B), "states": names}
         sizes = {"dt": as_positive("dt", dt), "n": n, "m": len(H), "p": 0 if B is None else B.shape[1]}
-        for name, value in (fields | sizes).items():
+        for name, value in (fields | sizes | {"_traits": traits}).items():
             object.__setattr__(self, name, value)
 
     @classmethod
@@ -75,7 +87,8 @@ class Model:
         powers = _sampled(np.array([math.prod([dt] * k) / math.factorial(k) for k in range(order)]), dt)
         A = np.sum([np.eye(order, k=k) * powers[k] for k in range(order)], axis=0)
         names = chain if dims == 1 else [f"{name}_{axis}" for axis in range(dims) for name in chain]
-        return cls(np.kron(axes, A), np.kron(axes, np.eye(1, order)), dt=dt, states=names)
+        traits = Traits.of(np.kron(axes, np.eye(order, k=1)), G=np.kron(axes, np.eye(order)[:, -1:]))
+        return _rebuild(cls, np.kron(axes, A), np.kron(axes, np.eye(1, order)), None, dt, names, traits)
 
     @classmethod
     def oscillator(cls, frequency: float, dt: float, damping: float = 0.0, offset: bool = False) -> Self:
@@ -89,21 +102,38 @@ class Model:
         friction = 2 * omega * as_positive("damping", damping, zero=True)
         A = np.array([[0, 1, 0], [-omega * omega, -friction, 0], [0, 0, 0]])
         n = 3 if offset else 2
-        return cls.from_continuous(A[:n, :n], [1, 0, 1][:n], dt, states=("position", "velocity", "offset")[:n])
+        model = cls.from_continuous(A[:n, :n], [1, 0, 1][:n], dt, states=("position", "velocity", "offset")[:n])
+        return model._changed(traits=Traits.of(A[:n, :n], G=np.eye(n)[:, 1:]))
+
+    @classmethod
+    def tilt(cls, dt: float) -> Self:
+        """A measured angle, as from an accelerometer, with a gyro's rate as the input, in the same unit a second.
+
+        The states are the angle and the gyro's bias. The measured angle's error is taken to last, as vibration does.
+        """
+        model = cls.from_continuous([[0, -1], [0, 0]], [1, 0], dt, B=[1, 0], states=("angle", "bias"))
+        return model._changed(traits=replace(model._traits, correlated=True))
+
+    @classmethod
+    def regression(cls, k: int, dt: float = 1.0) -> Self:
+        """y = H x for `k` coefficients x that drift. Each sample brings its own H, the row of regressors."""
+        eye, names = np.eye(as_count("k", k)), [f"coefficient_{i}" for i in range(k)]
+        return _rebuild(cls, eye, np.ones((1, k)), None, dt, names, replace(Traits.of(0 * eye), regression=True))
 
     @classmethod
     def from_continuous(
         cls, A: ArrayLike, H: ArrayLike, dt: float, B: ArrayLike | None = None, *, states: Sequence[str] | None = None
     ) -> Self:
-        """Sample dx/dt = A x + B u every `dt` seconds, with u held between samples."""
+        """dx/dt = A x + B u, with u held between samples. They usually come every `dt` seconds, but need not."""
         from scipy.linalg import expm
 
         A, dt = as_square("A", A), as_positive("dt", dt)
         n = len(A)
-        top = A if B is None else np.hstack([A, as_matrix("B", B, rows=n)])
+        B = None if B is None else as_matrix("B", B, rows=n)
+        top = A if B is None else np.hstack([A, B])
         with np.errstate(all="ignore"):
             held = _sampled(expm(np.pad(top, ((0, top.shape[1] - n), (0, 0))) * dt), dt)
-        return cls(held[:n, :n], H, None if B is None else held[:n, n:], dt, states=states)
+        return _rebuild(cls, held[:n, :n], H, None if B is None else held[:n, n:], dt, states, Traits.of(A, B))
 
     @classmethod
     def from_statespace(cls, system: Any, dt: float | None = None) -> Self:
@@ -125,6 +155,29 @@ class Model:
             raise InputError(f"dt must be the system's own period, {system.dt}, got {dt}")
         return cls(system.A, system.C, B, system.dt)
 
+    def _changed(self, **changes: Any) -> Self:
+        """Return the model with another `H`, `B`, `states` or `traits`."""
+        traits = replace(self._traits, B=None) if "B" in changes else self._traits
+        parts: dict[str, Any] = {
+            "A": self.A,
+            "H": self.H,
+            "B": self.B,
+            "dt": self.dt,
+            "states": self.states,
+            "traits": traits,
+        }
+        return _rebuild(type(self), **parts | changes)
+
+    def _repeated(self, dims: int) -> Self:
+        """Return `dims` independent axes of a preset."""
+        axes, traits = np.eye(dims), self._traits
+        F, B, G = (None if each is None else np.kron(axes, each) for each in (traits.F, traits.B, traits.G))
+        assert F is not None
+        traits = replace(Traits.of(F, B, G), quiet=traits.quiet * dims, correlated=traits.correlated)
+        states = [f"{name}_{axis}" for axis in range(dims) for name in self.states]
+        inputs = None if self.B is None else np.kron(axes, self.B)
+        return _rebuild(type(self), np.kron(axes, self.A), np.kron(axes, self.H), inputs, self.dt, states, traits)
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Model is immutable: cannot set {name}")
 
@@ -132,7 +185,7 @@ class Model:
         raise AttributeError(f"a Model is immutable: cannot delete {name}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self.A, self.H, self.B, self.dt, self.states)
+        return _rebuild, (type(self), self.A, self.H, self.B, self.dt, self.states, self._traits)
 
     def _key(self) -> tuple[object, ...]:
         return self.n, self.dt, self.A.tobytes(), self.H.tobytes(), None if self.B is None else self.B.tobytes()
@@ -149,8 +202,24 @@ class Model:
         return f"Model(A={self.A.tolist()}, H={self.H.tolist()}{B}, dt={self.dt})"
 
 
-def _rebuild(cls: type[Model], A: Array, H: Array, B: Array | None, dt: float, states: Sequence[str]) -> Model:
-    return cls(A, H, B, dt, states=states)
+def alike(one: Model, other: Model) -> bool:
+    """Tell whether two models have the same matrices, but for rounding, which differs among SciPy's releases."""
+    if (one.n, one.m, one.p) != (other.n, other.m, other.p):
+        return False
+    pairs = [
+        (a, b) for a, b in ((one.A, other.A), (one.H, other.H), (one.B, other.B)) if a is not None and b is not None
+    ]
+    return all(np.allclose(a, b, 1e-12, np.finfo(float).eps * np.abs(a).max()) for a, b in pairs)
+
+
+def _rebuild(
+    cls: type[Kind], A: Any, H: Any, B: Any, dt: float, states: Sequence[str] | None, traits: Traits | None = None
+) -> Kind:
+    model = cls.__new__(cls)
+    model._fill(A, H, B, dt, states, traits or Traits())
+    if traits is None:  # pickled by a release whose presets did not know their continuous form
+        object.__setattr__(model, "_traits", recognise(model.A, model.H, model.dt, model.states))
+    return model
 
 
 def _sampled(entries: Array, dt: float) -> Array:

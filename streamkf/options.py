@@ -4,6 +4,7 @@ import numbers
 from typing import Any, Literal
 
 import msgspec
+import numpy as np
 
 from streamkf.core.arrays import as_count, as_floats, as_matrix, as_positive
 from streamkf.errors import InputError
@@ -46,13 +47,23 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     margin: float | None = None
     """The guard requires ρ(A - L H) < 1 - margin. By default 1e-6, or less if the model has a slower mode."""
     ladder: bool = True
-    """Seed the gain from the ladder. Without it, gradient steps do all the work."""
+    """Weigh filters of other bandwidths, which follow manoeuvres and seed the gain. If not, gradient steps do all."""
     gate: bool | None = None
-    """Reject outliers. By default, on when the filter learns."""
+    """Readings may be wrong. If False, every reading is real, and a jump is followed at once. By default as `learn`."""
+    correlated: bool | None = None
+    """Sensor error lasts for several samples. By default False, but True for `Model.tilt`."""
+    timing: Literal["auto", "exact", "grid"] = "auto"
+    """Whether stamps are the moments of measurement, or only place samples on a grid. By default it is found out."""
+    max_delay: float | None = None
+    """A reading up to this many seconds older than the newest is still used, at its own time."""
+    wrap: float | list[float | None] | None = None
+    """The channels are angles with this period. A list has one for each channel, with None or 0 for the others."""
+    counter: bool | list[bool | None] = False
+    """The channels only count up, and may start again from zero. A list has one flag for each channel."""
     error_bars: bool = False
     """Give every estimate a standard deviation for each state."""
     noise_input: list[list[float]] | None = None
-    """G, (n, k), in Q = G diag(q) Gᵀ: the structure under which `noise` and the error bars work. By default I."""
+    """G, (n, k), in Q = G diag(q) Gᵀ: where process noise enters. By default as the preset says, or I."""
     learner: PlainStep | None = None
     """The paper's plain step, in place of the preconditioned one."""
 
@@ -65,13 +76,26 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InputError(f"forgetting must be above 0 and at most 1, got {self.forgetting!r}")
         if self.margin is not None and as_positive("margin", self.margin, zero=True) >= 1:
             raise InputError(f"margin must be below 1, got {self.margin}")
-        for name in ("ladder", "gate", "error_bars"):
-            if getattr(self, name) not in (True, False) and not (name == "gate" and self.gate is None):
+        for name in ("ladder", "gate", "correlated", "error_bars"):
+            if getattr(self, name) not in (True, False, *[None] * (name in ("gate", "correlated"))):
                 raise InputError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if self.timing not in ("auto", "exact", "grid"):
+            raise InputError(f"timing must be 'auto', 'exact' or 'grid', got {self.timing!r}")
+        if self.max_delay is not None:
+            as_positive("max_delay", self.max_delay, zero=True)
+        for period in self.wrap if isinstance(self.wrap, list) else [self.wrap]:
+            if isinstance(period, bool):
+                raise InputError(f"wrap must be a period, such as 360, got {period!r}")
+            if period is not None:
+                as_positive("wrap", period, zero=isinstance(self.wrap, list))
+        if any(flag not in (True, False, None) for flag in np.array(self.counter, object, ndmin=1)):
+            raise InputError(f"counter must be True or False, or a list of those, got {self.counter!r}")
         if self.learner is not None and not isinstance(self.learner, PlainStep):
             raise InputError(f"learner must be a PlainStep, got {self.learner!r}")
         if self.learner is not None and self.learner.horizon >= self.window:
             raise InputError(f"horizon must be below the window, {self.window}, got {self.learner.horizon}")
+        if self.learner is not None and (self.correlated or self.max_delay):
+            raise InputError("learner, the paper's plain step, cannot go with correlated or max_delay")
 
 
 def make_options(base: Options, changes: dict[str, Any]) -> Options:
@@ -84,5 +108,9 @@ def make_options(base: Options, changes: dict[str, Any]) -> Options:
     if (G := values["noise_input"]) is not None:
         G = as_floats("noise_input", G)
         values["noise_input"] = as_matrix("noise_input", G, len(G) if G.ndim else 1).tolist()
+    for name in ("wrap", "counter"):
+        if isinstance(values[name], tuple | np.ndarray):
+            values[name] = np.array(values[name], object).tolist()
+    values["counter"] = False if values["counter"] is None else values["counter"]
     plain = msgspec.to_builtins(Options(**values), enc_hook=lambda number: number.item())
     return msgspec.convert(plain, Options, strict=False)

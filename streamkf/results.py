@@ -9,12 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
-from streamkf.kernels.advance import OK, STATUSES
+from streamkf.core.structure import blocks
+from streamkf.kernels.advance import OK, REJECTED, STATUSES, UNSEEN
 from streamkf.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Cause = Literal[
+    "too few samples",
+    "no readings",
+    "dropped readings",
+    "missing dynamics",
+    "noise too small",
+    "correlated error",
+    "uneven times",
+]
 _STATUSES = np.array(STATUSES)
 
 
@@ -35,6 +45,9 @@ class Columns:
         self.outliers: slice = fields[4]
         self.status = fields[5]
         self.std = fields[-1] if error_bars else None
+        self.witness = np.full(n, -1)  # for each state, a channel of its block
+        for states, channels in blocks(model.A, model.H):
+            self.witness[states] = channels[0] if len(channels) else -1
 
 
 @lru_cache(maxsize=64)
@@ -73,7 +86,13 @@ class _Answers:
     @property
     def outliers(self) -> NDArray[np.bool_]:
         """Which channels were rejected."""
-        return self._rows[self._columns.outliers].astype(bool)
+        return (self._rows[self._columns.outliers].astype(np.intp) & REJECTED).astype(bool)
+
+    @property
+    def known(self) -> NDArray[np.bool_]:
+        """Which states have an estimate. Until some reading has told of a state, its 0.0 stands for nothing."""
+        witness = getattr(self._columns, "witness", np.full(len(self._columns.names), -1))  # old pickles have none
+        return np.asarray((self._rows[self._columns.outliers][..., witness] < UNSEEN) | (witness < 0))
 
     @property
     def std(self) -> Array | None:
@@ -114,11 +133,14 @@ class Estimates(_Answers):
         return bool(self._rows[self._columns.status].max() == OK)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return the states by name, their error bars if any, the innovations and the status, on y's own index."""
+        """Return the states by name, their error bars if any, the innovations and the status, on y's own index.
+
+        A state that is not yet `known` is NaN.
+        """
         import pandas as pd
 
         states, m, std = self._columns.names, self._columns.m, self.std
-        cells: list[tuple[str, Any]] = list(zip(states, self.state.T, strict=True))
+        cells: list[tuple[str, Any]] = list(zip(states, np.where(self.known, self.state, np.nan).T, strict=True))
         if std is not None:
             cells += [(f"{name}_std", values) for name, values in zip(states, std.T, strict=True)]
         cells += [("innovation" if m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
@@ -139,9 +161,9 @@ class Stats:
     samples: int
     """Samples given, whatever their status."""
     updates: int
-    """Gains that the guard admitted."""
+    """Gradient steps taken, and gains that the guard admitted."""
     rejected_updates: int
-    """Gains that it did not."""
+    """Gains that the guard did not admit."""
     outliers: int
     """Readings rejected, channel by channel."""
     missing: int
@@ -157,7 +179,7 @@ class Stats:
 class Event(NamedTuple):
     """Something that the filter noticed. `sample` counts from 0."""
 
-    kind: Literal["rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch"]
+    kind: Literal["rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch", "late_channel"]
     sample: int
     message: str
     value: float | None
@@ -172,6 +194,18 @@ class Diagnosis:
     """The mean normalised innovation squared, for one channel: 1 when S is right. NaN before any is known."""
     whiteness: float
     """The largest autocorrelation of any channel's innovations at lags 1 to 8, in size: near 0 when L is right."""
+    usable: bool = False
+    """Whether the estimates can be used now. They often can while the verdict is still "learning"."""
+    cause: Cause | None = None
+    """The likeliest reason why they cannot, or could be better."""
+    advice: str = ""
+    """The same for a person, with what to try."""
+
+    def __getattr__(self, name: str) -> Any:
+        """Answer for the fields that a diagnosis pickled by an earlier release lacks."""
+        if name not in ("usable", "cause", "advice"):
+            raise AttributeError(name)
+        return {"usable": self.verdict == "converged", "cause": None, "advice": ""}[name]
 
 
 @dataclass(frozen=True, slots=True)

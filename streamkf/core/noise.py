@@ -11,42 +11,114 @@ each equation weighted by how well the data determine it.
 import numpy as np
 
 from streamkf.core.arrays import Array
-from streamkf.kernels.memory import Memory
+from streamkf.kernels.bank.filters import SCALE_MEMORY
+from streamkf.kernels.bank.ladder import FIRST_RUNG
+from streamkf.kernels.memory import Block, Memory
 from streamkf.model import Model
 from streamkf.results import Noise
 
 RANK_TOLERANCE = 1e-7
 MOST_DOUBT = 0.25  # the standard error of a variance, relative to the largest value that it could have
 MOST_DOUBT_OF_R = 0.1  # the standard error of R, relative to R itself
+EXACT = 1e8  # samples that a gain counts for when it is only to be explained
 LONGEST_SUM = 48  # doublings
 
 
 def estimate_noise(f: Memory, model: Model, G: Array | None) -> Noise:
-    """Fit q and R to the filter's L and S. All is NaN if garbage has left those beyond the range of a double."""
+    """Return the noise of a published memory: the banks' own, or else a fit to L and S.
+
+    All is NaN if garbage has left those beyond the range of a double.
+    """
+    if G is None and not f.form.fixed and f.settings.learns_gain:
+        with np.errstate(all="ignore"):
+            return _gather(f, model)
+    sources = _sources(f, model) if G is None else G.T[:, :, None] * G.T[:, None, :]
+    found = _try_fit(model.A, model.H, f.gain.Kt.T, f.gain.Lt.T, f.covariance.C, sources, f.covariance.evidence.min())
+    if found:
+        return found[0]
+    Q, R, P, predicted = (np.full((size, size), np.nan) for size in (model.n, model.m, model.n, model.n))
+    return Noise(Q, R, P, predicted, False)
+
+
+def _sources(f: Memory, model: Model) -> Array:
+    sources = []
+    for block in f.children():
+        for unit in block.plant.U:
+            sources.append(np.zeros((model.n, model.n)))
+            sources[-1][np.ix_(block.plant.states, block.plant.states)] = unit
+    return np.array(sources)
+
+
+def _gather(f: Memory, model: Model) -> Noise:
+    """Put together what the banks have learned. A lasting error counts in R with its whole variance."""
+    (Q, P, predicted), R, identifiable = np.zeros((3, model.n, model.n)), np.zeros(model.m), True
+    for block in f.children():
+        states, channels, lead = block.plant.states, block.plant.channels, block.weights.lead
+        inside, steady, theta, scale = (
+            np.ix_(states, states),
+            block.riccati,
+            block.noise.theta,
+            block.progress.mean_scale if block.progress.calm > SCALE_MEMORY else 1 / block.filters.precision[lead],
+        )
+        (m, d), g, k = steady.H.shape, len(block.plant.role), len(block.filters.q)
+        R[channels] = scale * (theta[k : k + m] + (theta[g:k] if k > g else 0)) * f.readings.deviation[channels] ** 2
+        if block.plant.regression:
+            Q[inside], P[inside] = scale * np.diag(theta[:g]), scale * block.filters.P[:d, :d, lead]
+            predicted[inside] = P[inside] + Q[inside]
+        else:
+            Q[inside], predicted[inside] = scale * steady.Q, scale * steady.P
+            P[inside] = scale * (steady.P - steady.Kt.T @ steady.HP)
+        # A variance is known if its logarithm is, or if it is only too small to show.
+        information = block.noise.information
+        doubt = np.sqrt(np.diag(np.linalg.inv(information + RANK_TOLERANCE * np.eye(len(theta)))))
+        known = (doubt < 2 * MOST_DOUBT) | (doubt**2 * np.diag(information) < 1 / MOST_DOUBT_OF_R)
+        identifiable &= bool(known.all() and (doubt[g : g + m] < MOST_DOUBT_OF_R).all())
+    return Noise(Q, np.diag(R), P, predicted, identifiable)
+
+
+def fit_block(f: Memory, block: Block, model: Model) -> None:
+    """Give a block's bank the q and r that explain its part of the constant gain and S."""
+    plant, theta, k = block.plant, block.noise.theta, len(block.filters.q)
+    states, channels, g = plant.states, plant.channels, len(plant.role)
+    if not (len(states) and len(channels)) or plant.regression:
+        return
+    K, L = (gain[np.ix_(channels, states)].T for gain in (f.gain.Kt, f.gain.Lt))
+    C = np.linalg.cholesky(f.covariance.S[np.ix_(channels, channels)])
+    if found := _try_fit(model.A[np.ix_(states, states)], plant.H, K, L, C, plant.U, EXACT):
+        r = np.diag(found[0].R)
+        theta[:g] = np.maximum(found[1], plant.ladder[:, FIRST_RUNG] * (r / plant.reach).min() / 100)
+        theta[k : k + len(r)] = r
+        if k > g:  # a gain says nothing of how the sensor's error divides
+            theta[g:k] = theta[k : k + len(r)] = r / 2
+
+
+def _try_fit(
+    A: Array, H: Array, K: Array, L: Array, C: Array, sources: Array, samples: float
+) -> tuple[Noise, Array] | None:
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise", under="ignore"):
-            return _fit(f, model, G)
+            return _fit(A, H, K, L, C, sources, samples)
     except (FloatingPointError, ValueError, RuntimeError):
-        Q, R, P, predicted = (np.full((size, size), np.nan) for size in (model.n, model.m, model.n, model.n))
-        return Noise(Q, R, P, predicted, False)
+        return None
 
 
-def _fit(f: Memory, model: Model, G: Array | None) -> Noise:
+def _fit(A: Array, H: Array, K: Array, L: Array, C: Array, sources: Array, samples: float) -> tuple[Noise, Array]:
+    """Return the noise, and its q."""
     from scipy.optimize import nnls
 
-    # Work in units in which every state's error is of size 1, and the innovations are white.
-    K, C, n, m = f.gain.Kt.T, f.spread.C, model.n, model.m
-    units = np.sqrt(f.learner.variance + np.einsum("ij,jk,ik->i", K, f.spread.S, K))[:, None]
-    A, H, L = model.A * units.T / units, f.spread.WH * units.T, f.gain.Lt.T @ C / units
-    inputs = np.eye(n) if G is None else G / units
-    closed, k = A - L @ H, inputs.shape[1]
+    # Work in units in which the innovations are white, and an error of 1 in any state shows in them equally.
+    (m, n), k, kept, white_H = H.shape, len(sources), np.eye(len(A)) - K @ H, np.linalg.solve(C, H)
+    shown = np.diag(_lyapunov((A - L @ H).T, white_H.T @ white_H))
+    units = 1 / np.sqrt(np.where(shown > 0, shown, 1.0))[:, None]
+    A, H, L = A * units.T / units, white_H * units.T, L @ C / units
+    closed = A - L @ H
 
     # One unknown for each q, and for each entry of R's upper triangle.
     upper = np.triu_indices(m)
     R = np.zeros((k + len(upper[0]), m, m))
     R[np.arange(k, len(R)), *upper] = R[np.arange(k, len(R)), *upper[::-1]] = 1.0
     Q = np.zeros((len(R), n, n))
-    Q[:k] = inputs.T[:, :, None] * inputs.T[:, None, :]
+    Q[:k] = sources / units / units.T
     X = _lyapunov(closed, Q + L @ R @ L.T)
     values, vectors = np.linalg.eigh(_lyapunov(closed.T, H.T @ H))
     weight = (vectors * np.sqrt(np.maximum(values, 0))).T
@@ -66,26 +138,26 @@ def _fit(f: Memory, model: Model, G: Array | None) -> Noise:
 
     # Each equation has a standard error of 1 / √N. R is never reported as smaller than its own.
     _, strengths, directions = np.linalg.svd(system, full_matrices=False)
-    precision = strengths * np.sqrt(f.spread.evidence.min())
+    precision = strengths * np.sqrt(samples)
     determined = len(strengths) == len(R) and strengths[-1] > RANK_TOLERANCE and precision[-1] * MOST_DOUBT > 1
     errors = np.linalg.norm(directions / np.maximum(precision, 1 / MOST_DOUBT)[:, None], axis=0) / size
-    doubt = errors[k:].max() if determined else 1 / np.sqrt(1 + f.spread.evidence.min())
+    doubt = errors[k:].max() if determined else 1 / np.sqrt(1 + samples)
     values, vectors = np.linalg.eigh(np.tensordot(fit, R, 1))
     white_R = (vectors * np.maximum(values, doubt)) @ vectors.T
     identifiable = determined and doubt < MOST_DOUBT_OF_R * values[0]
     white_Q = np.tensordot(fit, Q, 1)
     predicted = _lyapunov(closed, white_Q + L @ white_R @ L.T) * units * units.T
-    sensor, kept = C @ white_R @ C.T, np.eye(n) - K @ model.H
+    sensor = C @ white_R @ C.T
     filtered = kept @ predicted @ kept.T + K @ sensor @ K.T
-    return Noise(white_Q * units * units.T, sensor, filtered, predicted, bool(identifiable))
+    return Noise(white_Q * units * units.T, sensor, filtered, predicted, bool(identifiable)), fit[:k]
 
 
-def refresh_bars(f: Memory, model: Model, G: Array | None) -> None:
+def refresh_bars(f: Memory, model: Model) -> None:
     """Give the kernels the steady variances for their error bars."""
-    bars, Kt, S = f.bars, f.gain.Kt, f.spread.S
+    bars, Kt, S = f.bars, f.gain.Kt, f.covariance.S
     bars.Kt[:], bars.S[:], bars.stale = Kt, np.diag(S), False
-    if f.spread.evidence.any():
-        bars.variance[:] = np.diag(estimate_noise(f, model, G).P)
+    if f.form.fixed and f.covariance.evidence.any():
+        bars.variance[:] = np.diag(estimate_noise(f, model, None).P)
 
 
 def _lyapunov(F: Array, X: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Check samples, and lay them out as the kernels' rows [y, u, t, seq]."""
+"""Check samples, and lay them out as the kernels' rows [y, u, t, seq], which may go on with [accuracy] and [H]."""
 
 import math
 import reprlib
@@ -11,10 +11,12 @@ import numpy as np
 
 from streamkf.core.arrays import Array, as_floats
 from streamkf.errors import InputError
-from streamkf.kernels.advance import LARGEST
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.tracking.readings import LARGEST
 from streamkf.model import Model
 
 NAN = math.nan
+WORK_AT_ONCE = 20_000_000  # multiplications of packs, roughly, that take well under a second
 _TIMES = date, timedelta, np.datetime64, np.timedelta64
 _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 
@@ -22,10 +24,11 @@ _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 class Inbox:
     """Room for one sample. Plain numbers are packed straight in, which is most of why `step` is quick."""
 
-    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y")
+    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y", "at_once")
 
     def __init__(self, model: Model) -> None:
         self._model, self._held = model, (NAN,) * model.p
+        self.at_once = max(WORK_AT_ONCE // (model.n**2 * min(model.n, 32) + 100), 1)  # samples
         self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
         self._full: Array = self._bare.copy()
         self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self._bare.data.cast("B"), 0)
@@ -83,6 +86,61 @@ def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
             rows[:, start : start + size] = _usable(name, _table(name, value, len(rows), size))
         start += size
     return rows
+
+
+def with_extras(model: Model, f: Memory, rows: Array, accuracy: Any, H: Any, single: bool) -> Array:
+    """Return the rows with their accuracies, and with their own H if they bring one."""
+    (m, n), count, columns = model.H.shape, len(rows), [rows]
+    stated = as_floats("accuracy", _blanks_filled(accuracy))
+    shapes = [(), (1,), (m,)] if single else [(), (count,), (count, 1), (count, m), (m,)]
+    if stated.shape not in shapes:
+        expected = f"({m},)" if single else f"({count},) or ({count}, {m})"
+        raise InputError(f"accuracy must be one number, or have shape {expected}, got {stated.shape}")
+    stated = np.broadcast_to(stated[:, None] if stated.shape == (count,) and not single else stated, (count, m))
+    if (bad := (stated <= 0) | (stated >= LARGEST)).any():
+        row = f" in row {np.argwhere(bad)[0, 0]}" * (not single)
+        raise InputError(f"accuracy must be a standard deviation above 0, or empty, got {stated[bad][0]}{row}")
+    columns.append(stated)
+    if H is not None:
+        columns.append(_own_H(model, f, rows, as_floats("H", _blanks_filled(H)), single).reshape(count, m * n))
+    if model._traits.regression:
+        lacking = ~np.isnan(rows[:, 0]) & (True if H is None else np.isnan(columns[-1][:, 0]))
+        if lacking.any():
+            raise InputError("H must give a regression its regressors with every reading, got None")
+    return np.hstack(columns)
+
+
+def _blanks_filled(value: Any) -> Any:
+    """Give each None among rows the shape of the others."""
+    if not isinstance(value, list | tuple) or not any(row is None for row in value):
+        return value
+    shape = next((np.shape(np.array(row, object)) for row in value if row is not None), ())
+    return [np.full(shape, NAN) if row is None else row for row in value]
+
+
+def _own_H(model: Model, f: Memory, rows: Array, H: Array, single: bool) -> Array:
+    (m, n), count = model.H.shape, len(rows)
+    shapes = (
+        [(m, n), *[(n,)] * (m == 1), *[()] * (m == n == 1)]
+        if single
+        else [(count, m, n), (m, n), *[(count, n)] * (m == 1)]
+    )
+    if H.shape not in shapes and not (not single and m == n == 1 and H.shape == (count,)):
+        raise InputError(f"H must have shape {shapes[0]}, got {H.shape}")
+    H = np.array(np.broadcast_to(H.reshape(-1, m, n), (count, m, n)))
+    absent = np.asarray(np.isnan(H).all(axis=(1, 2)))
+    unread = np.isnan(rows[:, :m]) & ~absent[:, None]
+    H[unread] = np.nan_to_num(H[unread], nan=0.0, posinf=0.0, neginf=0.0)
+    if (bad := ~(np.abs(H) < LARGEST) & ~absent[:, None, None]).any():
+        row = f" in row {np.argwhere(bad)[0, 0]}" * (not single)
+        raise InputError(f"H must be finite and below {LARGEST:g} in size, got {H[bad][0]}{row}")
+    if (bad := (np.abs(H) > 0) & (f.system.channel_block[:, None] != f.system.state_block)).any():
+        _, j, i = np.argwhere(bad)[0]
+        raise InputError(
+            f"H has channel {j} read {model.states[i]}, which the model keeps apart from it. "
+            f"Give the model's own H a number other than 0 at [{j}, {i}]"
+        )
+    return H
 
 
 def future_inputs(model: Model, u: Any, steps: int, held: Array) -> Array:

@@ -46,7 +46,9 @@ class ModelSpec(Options, frozen=True, kw_only=True, forbid_unknown_fields=True):
         else:
             self._refuse(self.preset, "frequency", "damping", "offset")
             base = getattr(Model, self.preset.replace("-", "_"))(dt=dt, dims=dims if self.dims is None else self.dims)
-        return Model(base.A, base.H, self.B, dt, states=base.states if self.states is None else self.states)
+        changes = {"B": self.B, "states": self.states}
+        model: Model = base._changed(**{name: value for name, value in changes.items() if value is not None})
+        return model
 
     def settings(self) -> dict[str, Any]:
         """Return the keyword arguments for `AdaptiveFilter`."""

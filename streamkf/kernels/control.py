@@ -1,35 +1,39 @@
-"""What Python asks of the kernels between samples. One entry serves all, since each entry is compiled on its own."""
+"""What Python asks of the kernels between samples."""
 
-from streamkf.core.arrays import Array
-from streamkf.kernels.algebra.riccati import solve_riccati
-from streamkf.kernels.compiler.jit import entry
+from streamkf.kernels.algebra.linalg import clear
+from streamkf.kernels.bank.ladder import set_ladder
+from streamkf.kernels.bank.update import lose, start_block
+from streamkf.kernels.compiler.jit import kernel
+from streamkf.kernels.compiler.record import child
+from streamkf.kernels.handover import ESTABLISHED, make_calm, outdate, release
 from streamkf.kernels.learning.adjoint import window_score
-from streamkf.kernels.learning.changes import reconsider
+from streamkf.kernels.learning.covariance import set_root
 from streamkf.kernels.learning.descent import find_exact_channels
 from streamkf.kernels.learning.guard import admit, reject
-from streamkf.kernels.learning.seed import trust_gain
-from streamkf.kernels.learning.spread import refresh
+from streamkf.kernels.learning.scoring import drop_evidence, guess_noise
 from streamkf.kernels.learning.window import slide
-from streamkf.kernels.memory import attach
-from streamkf.kernels.tracking.gate import set_thresholds
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.seeding import anchor, seed, solve_steady
 
-CONFIGURE, PROPOSE, TRUST, RECONSIDER, RICCATI, SCORE = range(6)
+START, CONFIGURE, PROPOSE, TRUST, RELEASE, RECONSIDER, PUBLISH, RICCATI, SCORE = range(1, 10)
 
 
-@entry
-def control(buffer: Array, request: int, samples: float) -> bool:
+@kernel
+def control(f: Memory, request: int, argument: float) -> bool:
     """Carry out one request. Return whether it succeeded.
 
+    START       start every bank from nothing
     CONFIGURE   derive everything from a new C or new settings, and empty the window
     PROPOSE     offer `work.Lt` and `work.Kt` to the guard
-    TRUST       start learning from the live gain, as if it came from this many samples
+    TRUST       go on from the constant gain and the noise that Python has fitted to it, worth `argument` samples
+    RELEASE     let the banks answer
     RECONSIDER  act as on a change of noise
-    RICCATI     solve the equation in `work`
+    PUBLISH     bring the constant gain, S and the prediction up to date with the banks, and change nothing else
+    RICCATI     solve for the steady state of block number `argument`
     SCORE       find the window's score, for checks against a reference
     """
-    f = attach(buffer)
     if request == RICCATI:
-        return solve_riccati(f)
+        return solve_steady(f, child(f, int(argument))) > 0
     if request == SCORE:
         window_score(f)
         return True
@@ -37,13 +41,31 @@ def control(buffer: Array, request: int, samples: float) -> bool:
         reject(f)
         return False
     if request == CONFIGURE:
-        refresh(f)
-        set_thresholds(f)
-    for b in range(len(f.system.size)):
-        if request == TRUST:
-            trust_gain(f, b, samples)
-        if request == RECONSIDER:
-            reconsider(f, b)
+        set_root(f, f.covariance.C)
+    if f.form.fixed and (request == RELEASE or (request == RECONSIDER and f.settings.laddered)):
+        release(f, f.track.filtered)
+    for b in range(len(f.learner.evidence)):
+        block = child(f, b)
+        if request == START:
+            guess_noise(block)
+            start_block(f, block)
+        elif request == TRUST:
+            block.progress.adopted, block.transition.periods = True, 0.0
+            drop_evidence(block, 0.0)
+            set_ladder(block)
+            make_calm(f, block)
+            solve_steady(f, block)
+            anchor(f, b, argument)
+            if block.progress.lost:
+                lose(f, block)
+        elif request == RECONSIDER:
+            drop_evidence(block, min(ESTABLISHED / block.noise.evidence, 1.0) / 4)
+            outdate(f, b)
+        elif request == PUBLISH and not solve_steady(f, block):
+            block.standing.stale_gain = block.standing.stale_cov = False
+            clear(block.riccati.P)
+    if request == PUBLISH:
+        return seed(f)
     find_exact_channels(f)
     slide(f, False, f.window.detailed)
     return True

@@ -1,23 +1,41 @@
-"""Everything that a filter remembers.
+"""Everything that a filter remembers. Each part is declared in the module that owns it.
 
-Sizes: n states, m channels, p inputs, b independent blocks, s shapes of process noise in the ladder, w rows in the
-window. `system`, `settings` and `work` follow from the model and the options. The other parts are saved, in this
-order: to change them is to change the saved format (see `core/saved.py`).
+Sizes: n states, m channels, p inputs, b blocks, and w rows in the window. A block is a part of the model that shares no
+state with the rest, such as one axis of a tracker. Within one, n and m are its own: d of its n states are the model's,
+and the rest are lasting sensor errors. It has k sources of noise, g of them in the model, and K parameters.
+
+`system`, `settings` and `plant` follow from the model and the options, and `core/setup.py` writes them. `work`,
+`transition` and `riccati` are scratch. All other parts are saved.
 """
 
-from typing import Any
+from streamkf.kernels.algebra.riccati import Riccati
+from streamkf.kernels.bank.filters import Filters, Scratch
+from streamkf.kernels.bank.hypotheses import Weights
+from streamkf.kernels.bank.mixing import Rates
+from streamkf.kernels.bank.transition import Transition
+from streamkf.kernels.bank.update import Progress
+from streamkf.kernels.compiler.record import Array, Record, Wholes, compile_record, lanes, padded, part, real, whole
+from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.events import Counters, Events
+from streamkf.kernels.handover import Form, Standing
+from streamkf.kernels.learning.covariance import Covariance
+from streamkf.kernels.learning.descent import Learner
+from streamkf.kernels.learning.figures import Figures
+from streamkf.kernels.learning.guard import Gain
+from streamkf.kernels.learning.learn import Bars
+from streamkf.kernels.learning.scoring import Noise
+from streamkf.kernels.learning.sensitivity import Sensitivity
+from streamkf.kernels.learning.sentinel import Sentinel
+from streamkf.kernels.learning.window import Rows, Window
+from streamkf.kernels.tracking.clock import Clock
+from streamkf.kernels.tracking.constant import Track
+from streamkf.kernels.tracking.readings import Readings
 
-from numpy.typing import NDArray
-
-from streamkf.core.arrays import Array
-from streamkf.kernels.compiler.record import Record, compile_record, lanes, padded, part, real, whole
-
-Wholes = NDArray[Any]
-FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16, "sides": 2}
+FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16, "lanes": LANES}
 
 
 class System(Record):
-    """The model, and what is worked out from it once."""
+    """The model."""
 
     A: Array = padded("n", "n")
     At: Array = padded("n", "n")
@@ -25,19 +43,12 @@ class System(Record):
     Ht: Array = padded("n", "m")
     Bt: Array = padded("p", "n")
     dt: float = real()
-    untuned: Array = padded("m", "n")  # Kt for Q = I, R = I: a gain known to be stable
+    continuous: int = whole()  # the model knows how it moves over any time
     rest: Array = padded("m", "n")  # row j: the quietest state that reads 1 on channel j
-    vague: Array = real("n")  # variances that say "unknown", for a block of scale 1
-    reach: Array = real("m")  # the squared length of each row of H
+    still: Wholes = whole("m")  # that state stays as it is
     state_block: Wholes = whole("n")
     channel_block: Wholes = whole("m")
-    members: Wholes = whole("b", "widest")  # each block's states
     redundant: Wholes = whole("b")  # some channel of the block only repeats what its others measure
-    size: Wholes = whole("b")  # how many those are
-    shapes: Wholes = whole("b")  # how many shapes each block's ladder has
-    q: Array = lanes("s", "n")  # the ladder: each rung's diagonal of Q
-    handicap: Array = real("b", "rungs")  # -2 log of each rung's prior chance
-    trial_length: Array = real("rungs")  # samples after which gradient steps do better than this rung's neighbours
 
 
 class Settings(Record):
@@ -47,37 +58,40 @@ class Settings(Record):
     learns_cov: int = whole()
     laddered: int = whole()
     gated: int = whole()
+    judging: int = whole()  # there is any hypothesis to weigh against calm
+    may_fix: int = whole()  # a constant gain can serve this stream
     error_bars: int = whole()
+    timing: int = whole()
     hop: int = whole()  # 0: chosen by the learner
     plain_batch: int = whole()  # trajectories in one of the paper's steps; 0 with the default learner
     forgetting: float = real()
     radius: float = real()  # 1 - margin
+    fading: float = real()  # 1 / radius² if the user set the margin, which keeps the bank's filters within it; else 1
+    unwinds: int = whole()  # some channel is an angle or a counter
+    wrap: Array = real("m")  # an angle's period, or 0
+    counter: Wholes = whole("m")
 
 
 class Work(Record):
-    """The sample in hand, and scratch space. Nothing here outlives a sample."""
+    """The sample in hand, and scratch space. Kernels bind scratch to an equation's letter before they use it."""
 
     y: Array = padded("m")
     present: Wholes = whole("m")
+    H: Array = padded("m", "n")  # this sample's own,
+    own_H: int = whole()  # if it brought one
     e: Array = padded("m")  # the innovation, 0 where not present
     z: Array = padded("m")  # the same, whitened
     variance: Array = real("m")  # the diagonal of F, the innovation's covariance
     W: Array = padded("m", "m")  # F⁻¹ = Wᵀ W on the channels present
     HD: Array = padded("m", "n")
     Gt: Array = padded("m", "n")  # this sample's gain
-    excess: Array = real("n")  # the variance of x(t|t), less that of the steady x(t|t-1)
+    error: Array = real("n")  # the variance of x(t|t)
     Lt: Array = padded("m", "n")  # a candidate for the guard
     Kt: Array = padded("m", "n")
     score: Array = padded("m", "n")  # the window's: (d log-likelihood / dL) S⁻¹, transposed
     information: Array = padded("n", "n")  # the window's
     step: Array = padded("m", "n")
-    At: Array = padded("n", "n")  # a Riccati equation: A, H, q and r, with its solution P and S
-    H: Array = padded("m", "n")
-    q: Array = real("n")
-    r: Array = real("m")
-    P: Array = padded("n", "n")
-    S: Array = padded("m", "m")
-    factor: Array = real("b")
+    per_block: Array = real("b")
     n1: Array = padded("n")
     n2: Array = padded("n")
     m1: Array = padded("m")
@@ -88,223 +102,72 @@ class Work(Record):
     mn2: Array = padded("m", "n")
     mm1: Array = padded("m", "m")
     mm2: Array = padded("m", "m")
-    column: Array = lanes("widest")
-    square: Array = lanes("widest", "widest")
     paused: int = whole()  # Python has something to do before the next sample
+    request: int = whole()  # what Python asks for in place of samples,
+    argument: float = real()  # and with what
 
 
-class Track(Record):
-    """The estimate."""
+class Plant(Record):
+    """A block's share of the model. Time is in periods."""
 
-    x: Array = padded("n")  # x(t+1|t)
-    filtered: Array = padded("n")  # x(t|t)
-    u: Array = padded("p")  # the input that is held
-    D: Array = padded("n", "n")  # the error covariance in excess of the steady state
-    steady: int = whole()  # D is zero
-    idle: int = whole()  # periods since any channel was used
-    silent: Wholes = whole("b")  # the same for each block
-    lost: Wholes = whole("b")  # the block starts afresh at its next sample
-    blind: Wholes = whole("m")  # samples still needed before the channel's prediction means anything
-
-
-class Gain(Record):
-    """The live gain. Only the guard writes here."""
-
-    Lt: Array = padded("m", "n")
-    Kt: Array = padded("m", "n")
-    closed: Array = padded("n", "n")  # A - L H
-    Y: Array = padded("n", "n")  # Y = closedᵀ Y closed + Hᵀ S⁻¹ H
-    decay: float = real()  # about -log ρ(closed)
-
-
-class Spread(Record):
-    """The innovation covariance S = C Cᵀ."""
-
-    C: Array = padded("m", "m")
-    S: Array = padded("m", "m")
-    Wt: Array = padded("m", "m")  # C⁻¹, transposed
-    WH: Array = padded("m", "n")  # C⁻¹ H
-    scale: Array = real("b")  # what S is, for each block, as a multiple of the model's own units
-    coarsest: Array = real("b")  # the same for its least precise channel
-    evidence: Array = real("m")  # the number of samples behind each channel's variance
-    warming: Wholes = whole("m")  # samples still needed before that variance is trusted
-    last: Array = real("m")  # the last reading
-    level: Array = real("m")  # the last that was used
-    quantum: Array = real("m")  # the smallest change between two readings
-    repeats: Array = real("m")  # the recent share of readings that did not change
-    moving: Array = real("m")  # readings in a row that did
-    surprise: Array = real("m")  # -log of the chance of the present run of repeats
-    sparse: Array = real("m")  # the recent mean of S / F: below 1 where readings come after gaps
-    heard: Wholes = whole("m")  # the sample at which the channel was last used
+    number: int = whole()
+    states: Wholes = whole("d")
+    channels: Wholes = whole("m")
+    At: Array = padded("n", "n")  # of dx/dt = A x + B u + G w if the model is continuous, and of one period if not
+    Bt: Array = padded("p", "n")
+    Gt: Array = padded("g", "n")
+    speed: float = real()  # a continuous A's largest eigenvalue, in size
+    terms: int = whole()  # how many its exponential series needs, or 0 for a discrete model
+    U: Array = real("g", "d", "d")  # each source's Q over one period, for q = 1
+    H: Array = real("m", "d")
+    rest: Array = real("m", "d")
+    reach: Array = real("m")  # the squared length of each row of H
+    vague: Array = real("d")  # variances that say "unknown", for a sensor variance of 1
+    ladder: Array = lanes("g")  # each rung's q, for the same
+    role: Wholes = whole("g")
+    lasting: int = whole()  # some source enters a state that does not decay
+    regression: int = whole()  # every sample brings its H, whose columns have any units
+    averaged: float = real()  # periods over which readings are averaged before they are used
 
 
-class Gate(Record):
-    """Outlier rejection, channel by channel."""
+class Block(Record):
+    """One block's bank of filters, and the noise that it learns."""
 
-    unusual: Array = real("m")  # the |z| beyond which an error is a suspect
-    trust: Array = real("m")  # suspects that proved real, less those that did not, with a fading memory
-    largest: Array = real("m")  # the largest error that proved real
-    run: Wholes = whole("m")  # rejections in a row
-    total: Array = real("m")  # the sums of their errors, of those errors' sizes, and of their squares
-    sizes: Array = real("m")
-    squares: Array = real("m")
-    shifted: Array = real("m")  # the sample count up to which a further step is no mere step
-    suspect: Array = real("m")  # the error that awaits a verdict, or 0
-    taken: Array = real("m")  # how far that error has moved the channel's prediction
-
-
-class Learner(Record):
-    """How much is known about the gain."""
-
-    information: Array = padded("n", "n")  # about L: this ⊗ S
-    evidence: Array = real("b")  # the same, as a number of samples
-    linked: Array = real("b")  # samples since the block's links to other blocks were last cut
-    anchor: Array = padded("m", "n")  # the prior's Kt: the last seed
-    variance: Array = real("n")  # the seed's error variances
-    prior: Array = real("n")  # the prior's variance of each row of K C
-    forgotten: Array = real("b")  # the share of the evidence dropped since the last step
-    drift: Array = padded("m", "n")  # recent steps of Lt, summed
-    activity: Array = real("b")  # information in one sample about the gain's size; about half its bandwidth
-    exact: Wholes = whole("m")  # the channel's own noise is too small to be told from none
-    plain_sum: Array = padded("m", "n")  # the paper's gradients, transposed and summed
-    plain_count: int = whole()
-
-
-class Watch(Record):
-    """Change detectors, and the running figures behind the verdict."""
-
-    louder: Array = real("m")  # CUSUM for a doubled variance
-    louder_length: Array = real("m")
-    quieter: Array = real("m")  # CUSUM for a halved variance
-    quieter_length: Array = real("m")
-    misfit: Array = real("b", "sides")  # CUSUMs for a gain that is too high, and one that is too low
-    former: Array = real("m")  # a settled variance from before a fresh start, or 0
-    calm: Array = real("b")  # samples since the block's last change
-    unrest: Array = real("b")  # recent changes, counted with a fading memory
-    count: Array = real("m")  # fading sums of 1, z² and z(t) z(t - lag)
-    energy: Array = real("m")
-    products: Array = padded("m", "lags")
-
-
-class Trial(Record):
-    """The contest between each block's live gain and its ladder."""
-
-    wanted: Wholes = whole("b")
-    running: Wholes = whole("b")
-    seeding: Wholes = whole("b")  # the live gain is itself only a seed, with no claim to stay
-    scale: Array = real("b")  # the block's scale when its gain was last seeded or upheld
-    adopted: Wholes = whole("b")  # the rung last taken in this trial, or -1
-    age: Wholes = whole("b")  # samples seen on the slowest channel
-    round_end: Wholes = whole("b")
-    r: Array = real("m")  # the rungs' diagonal of R; 0 for a channel that takes no part
-    rows: Wholes = whole("b")  # samples seen on any channel
-    seen: Wholes = whole("m")  # samples seen on each
-    count: Array = real("m")  # this round's samples
-    live_squares: Array = real("m")  # the live filter's sums, as in `Rungs`
-    live_log: Array = real("m")
-
-
-class Rungs(Record):
-    """Every rung's Kalman filter and score. Saved only while a trial runs."""
-
-    x: Array = lanes("s", "n")
-    P: Array = lanes("s", "n", "widest")  # row i, against the states of i's block
-    squares: Array = lanes("s", "m")  # this round's sum of e² / F
-    product: Array = lanes("s", "m")  # a running product of F / r, emptied into `log` before it overflows
-    log: Array = real("s", "m", "rungs")
-    cost: Array = real("s", "b", "rungs")  # -2 log-likelihood over the trial
-    lead: Array = real("s", "b", "rungs")  # how much lower that is than the live gain's
-
-
-class Window(Record):
-    """The sliding window. Only rows in use are saved."""
-
-    rows: int = whole()
-    old: int = whole()  # leading rows that have already counted in a step
-    detailed: int = whole()  # leading rows whose W and Gt are filled in; the rest were at the steady gain
-    hop: int = whole()  # new rows that the next step waits for
-    spoiled: int = whole()  # a new row was whitened by a variance not yet known
-    seen: Array = real("m")  # new rows in which each channel was present
-
-
-class Rows(Record):
-    """The window's contents."""
-
-    z: Array = real("m", "w")
-    W: Array = real("w", "m", "m")
-    Gt: Array = real("w", "m", "n")
-
-
-class Clock(Record):
-    """Time stamps and sample counters."""
-
-    source: int = whole()
-    last: float = real()  # the newest accepted stamp
-    phase: float = real()  # where the sampling grid stands, in periods after that stamp
-    agility: float = real()  # how quickly the grid follows the stamps
-    offset: float = real()  # the last stamp's distance from the grid, in periods
-    jitter: float = real()  # the mean of that distance
-    jump: float = real()  # the periods that the last accepted stamp moved on
-    strays: int = whole()  # late stamps in a row that follow each other
-    stray: float = real()
-    surveyed: int = whole()  # stamps in the survey of the period; -1 once a mismatch has been reported
-    survey_last: float = real()
-    intervals: Array = real("stamps")  # sorted
-
-
-class Counters(Record):
-    """See `Stats`."""
-
-    samples: int = whole()
-    updates: int = whole()
-    rejected_updates: int = whole()
-    outliers: int = whole()
-    missing: int = whole()
-    late: int = whole()
-    changes: int = whole()
-    restarts: int = whole()
-
-
-class Events(Record):
-    """A ring of the newest events."""
-
-    written: int = whole()
-    read: int = whole()
-    kind: Wholes = whole("events")
-    sample: Wholes = whole("events")
-    channel: Wholes = whole("events")
-    value: Array = real("events")
-
-
-class Bars(Record):
-    """The steady part of the error bars, which Python works out when the gain or S has moved."""
-
-    variance: Array = real("n")  # the diagonal of P(t|t)
-    Kt: Array = padded("m", "n")  # the K and diag S for which it was worked out
-    S: Array = real("m")
-    stale: int = whole()
+    plant: Plant = part(Plant)
+    transition: Transition = part(Transition)
+    filters: Filters = part(Filters)
+    work: Scratch = part(Scratch)
+    weights: Weights = part(Weights)
+    rates: Rates = part(Rates)
+    progress: Progress = part(Progress)
+    noise: Noise = part(Noise)
+    sensitivity: Sensitivity = part(Sensitivity)
+    standing: Standing = part(Standing)
+    riccati: Riccati = part(Riccati)
 
 
 class Memory(Record):
-    """One filter. Kernels call it `f`."""
+    """One filter. Kernels call it `f`, and get its blocks with `child`."""
 
+    child_type = Block
     system: System = part(System)
     settings: Settings = part(Settings)
     work: Work = part(Work)
-    track: Track = part(Track)
-    gain: Gain = part(Gain)
-    spread: Spread = part(Spread)
-    gate: Gate = part(Gate)
-    learner: Learner = part(Learner)
-    watch: Watch = part(Watch)
-    trial: Trial = part(Trial)
-    window: Window = part(Window)
     clock: Clock = part(Clock)
+    readings: Readings = part(Readings)
+    track: Track = part(Track)
+    form: Form = part(Form)
+    gain: Gain = part(Gain)
+    covariance: Covariance = part(Covariance)
+    learner: Learner = part(Learner)
+    sentinel: Sentinel = part(Sentinel)
+    figures: Figures = part(Figures)
+    bars: Bars = part(Bars)
     counters: Counters = part(Counters)
     events: Events = part(Events)
-    bars: Bars = part(Bars)
-    rungs: Rungs = part(Rungs)
+    window: Window = part(Window)
     rows: Rows = part(Rows)
 
 
+compile_record(Block)
 attach = compile_record(Memory)

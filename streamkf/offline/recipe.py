@@ -56,16 +56,14 @@ def build_model(spec: ModelTable, dt: float, channels: int, inputs: int, input_g
     """Return the model of a log with so many measured and input columns. A preset has one axis for each column."""
     model = spec.model(dt, channels)
     if spec.preset == "oscillator" and channels > 1 and spec.B is None:
-        axes = np.eye(channels)
-        states = [f"{name}_{axis}" for axis in range(channels) for name in model.states]
-        model = Model(np.kron(axes, model.A), np.kron(axes, model.H), dt=model.dt, states=states)
+        model = model._repeated(channels)
     if input_gain is not None:
         if spec.preset is None or spec.B is not None:
             raise InputError("--input-gain is for a preset without `B`")
         if inputs != channels:
             raise InputError(f"--input-gain needs one of --inputs for each of the {channels} columns, got {inputs}")
         B = np.kron(np.eye(channels), input_gain * _push(spec, model)[:, None])
-        model = Model(model.A, model.H, B, model.dt, states=model.states)
+        model = model._changed(B=B)
     if spec.preset and inputs and model.B is None:
         raise InputError(
             "a preset does not know how strongly --inputs act. Give --input-gain G if each input times G is its "

@@ -32,7 +32,7 @@ class Stream:
             y = as_row("y", y, self.m)
         if u is not None:
             u = as_row("u", u, self.rule.model.p) or None
-        x, innovation, status, std = self.filter._feed(y, u, t, seq)
+        x, innovation, status, std, _ = self.filter._feed(y, u, t, seq)
         estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
         self.n += 1
         if self.ahead:

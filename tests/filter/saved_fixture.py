@@ -17,8 +17,7 @@ if __name__ == "__main__":
     y, _, t = eventful(CV3)
     f = AdaptiveFilter(model, window=256, error_bars=True)
     f.run(y[:1590], [0.5] * 1590, t[:1590])
-    assert f._memory.trial.running.any()
-    assert f._memory.window.detailed
+    assert f._memory.form.awake
     FOLDER.mkdir(exist_ok=True)
     with open(FOLDER / f"version_{VERSION}.bin", "xb") as file:  # a released fixture is never rewritten
         file.write(f.to_bytes())

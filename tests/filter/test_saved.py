@@ -36,7 +36,7 @@ def test_a_copy_goes_on_exactly_and_independently(twin):
 
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_every_format_opens_whole(version):
-    """Each file was saved in mid-trial, with gaps in its window. Its JSON has what was in it, and what came next."""
+    """Each file was saved soon after a change of noise. Its JSON has what was in it, and what came next."""
     f = AdaptiveFilter.from_bytes((FOLDER / f"version_{version}.bin").read_bytes())
     known = msgspec.json.decode((FOLDER / f"version_{version}.json").read_bytes())
     assert msgspec.to_builtins(f.stats) == known["stats"]

@@ -49,7 +49,8 @@ def test_jitter_makes_no_false_gaps(jitter, seed):
         "slow clock": 0.103 * np.arange(N) + 0.02 * noise,
         "fast clock": 0.097 * np.arange(N) + 0.02 * noise,
     }[jitter]
-    f = AdaptiveFilter(MODEL)
+    # Stamps that wander, or keep another rate, are believed by a continuous model unless it is told that they are not.
+    f = AdaptiveFilter(MODEL, timing="auto" if jitter == "around the grid" else "grid")
     assert_array_equal(f.run(RUN.y, t=t).state, CLEAN)
     assert kinds(f) == []
 

@@ -103,7 +103,11 @@ def test_an_input_drives_a_presets_last_derivative(preset, A, B):
     y = simulate(model, 1e-3 * np.eye(model.n), 0.01, 600, seed=0, u=u).y
     write_log("log.csv", x=y[:, 0], push=u)
     table, _ = filtered(f"log.csv --model {preset} --dt 0.1 --inputs push --input-gain 2")
-    assert_allclose(numbers(table, "x"), AdaptiveFilter(model).run(y, u).state[:, :1], atol=1e-7)
+    assert_allclose(
+        numbers(table, "x"),
+        AdaptiveFilter(model, noise_input=np.eye(model.n)[:, -1:]).run(y, u).state[:, :1],
+        atol=1e-7,
+    )
 
 
 def test_an_oscillators_column_includes_its_offset():

@@ -2,9 +2,9 @@
 
 import math
 
-from streamkf.core.arrays import Array
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.simd import packs, spread
+from streamkf.kernels.compiler.record import Array
+from streamkf.kernels.compiler.simd import broadcast, packs
 
 SMALLEST_PIVOT = 1e-15  # relative to the diagonal: below this, only rounding is left
 SQUARINGS = 48  # A^(2^48) has died out for any gain that double precision can call stable
@@ -16,7 +16,7 @@ def transform(out: Array, x: Array, M: Array) -> None:
     """out = x M, for a row x."""
     target, rows = packs(out), packs(M)
     for c in range(len(target)):
-        total = spread(0.0, rows)
+        total = broadcast(0.0, rows)
         for k in range(len(x)):
             total += x[k] * rows[k, c]
         target[c] = total
@@ -48,7 +48,7 @@ def multiply(out: Array, A: Array, B: Array) -> None:
     target, rows = packs(out), packs(B)
     for c in range(target.shape[1]):
         for i in range(len(target)):
-            total = spread(0.0, rows)
+            total = broadcast(0.0, rows)
             for k in range(len(rows)):
                 total += A[i, k] * rows[k, c]
             target[i, c] = total
@@ -60,7 +60,7 @@ def add_product(out: Array, start: Array, scale: float, A: Array, B: Array) -> N
     target, first, rows = packs(out), packs(start), packs(B)
     for c in range(target.shape[1]):
         for i in range(len(target)):
-            total = spread(0.0, rows)
+            total = broadcast(0.0, rows)
             for k in range(len(rows)):
                 total += A[i, k] * rows[k, c]
             target[i, c] = first[i, c] + scale * total
@@ -90,7 +90,7 @@ def clear(out: Array) -> None:
     target = packs(out)
     for c in range(target.shape[1]):
         for i in range(len(target)):
-            target[i, c] = spread(0.0, target)
+            target[i, c] = broadcast(0.0, target)
 
 
 @kernel
@@ -151,3 +151,36 @@ def lyapunov(X: Array, F: Array, radius: float, work: Array) -> float:
             break
         weight, power = weight * weight, 2 * power
     return 0.0
+
+
+@kernel
+def transpose(out: Array, A: Array) -> None:
+    """out = Aᵀ."""
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = A[j, i]
+
+
+@inlined
+def dot(x: Array, y: Array) -> float:
+    """Return x yᵀ."""
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@inlined
+def fill(out: Array, value: float) -> None:
+    """Set every entry of a vector."""
+    for i in range(len(out)):
+        out[i] = value
+
+
+@kernel
+def invert(S: Array, spare: Array) -> None:
+    """Replace a positive definite S by its inverse."""
+    cholesky(spare, S)
+    invert_triangle(S, spare)
+    multiply(spare, S.T, S)
+    assign(S, 1.0, spare)

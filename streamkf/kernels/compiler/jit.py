@@ -1,97 +1,50 @@
-"""How kernels are compiled and cached.
-
-Left alone, Numba optimises every function again with all that it calls, at each level of the call tree; for these
-kernels that takes three minutes. Here inner kernels are only translated, and LLVM optimises each entry once, whole.
-This leans on Numba's internals, which is why pyproject.toml bounds its version.
-"""
+"""How kernels are compiled: by the shortcut where it works, and in Numba's ordinary way where it does not."""
 
 import functools
 import gc
 import inspect
-import zlib
+import threading
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding as llvm
 import numba
 from numba import types
-from numba.core import codegen, compiler, registry
 from numba.extending import intrinsic
+
+from streamkf.kernels.compiler.cache import Seal, fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Numba checks only an entry's own file before it trusts its cache, so the cache's name covers all the others.
-_DIGEST = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))))
+# Kernels allocate nothing, so they need no reference counts. Dividing by zero gives infinity.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_ROWS = types.Array(types.float64, 2, "C")
+_SIGNATURE = types.Array(types.float64, 1, "C"), _ROWS, _ROWS  # of every entry: a memory, rows in, and rows out
+_COMPILING = threading.Lock()
 
 
-class _Translated(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """An inner kernel's LLVM code, as yet unoptimised, and the list of what it calls."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def finalize(self) -> None:
-        self._finalized = True
+@functools.cache
+def _compile_alone(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
+    dispatcher = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    dispatcher.compile(arguments)
+    return dispatcher.overloads[arguments]
 
 
-class _Whole(_Translated):
-    """An entry, with everything that it calls."""
-
-    def finalize(self) -> None:
-        exported = {function.name for function in self._final_module.functions if not function.is_declaration}
-        for library in self._linking_libraries:  # the list grows as it is walked
-            if isinstance(library, _Translated):
-                self._linking_libraries += [x for x in library._linking_libraries if x not in self._linking_libraries]
-        for library in dict.fromkeys(self._linking_libraries):
-            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
-        for function in self._final_module.functions:
-            if not function.is_declaration and function.name not in exported:
-                function.linkage = "internal"
-        # The loops are short and already work on packs: unrolling or vectorising them only adds code.
-        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
-        passes = llvm.create_pass_builder(self._codegen._tm, tuning)
-        passes.getModulePassManager().run(self._final_module, passes)
-        self._finalize_final_module()
-
-
-class _EntryCompiler(compiler.Compiler):  # type: ignore[misc]
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        collecting = gc.isenabled()
-        gc.disable()  # the compiler makes millions of objects and little garbage
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
+_translate: Callable[[Callable[..., Any], tuple[Any, ...], bool], Any] = _compile_alone
 
 
 def _inner(function: Function, inline: bool) -> Function:
-    @functools.cache
-    def translate(arguments: tuple[Any, ...]) -> Any:
-        flags, target = compiler.Flags(), registry.cpu_target
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
-        flags.error_model, flags.forceinline = "numpy", inline  # dividing by zero gives infinity
-        library = _Translated(target.target_context.codegen(), function.__qualname__)
-        result = compiler.compile_extra(
-            target.typing_context, target.target_context, function, arguments, None, flags, {}, library
-        )
-        if not inline:
-            library.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")
-        return result
-
-    def call(typing: Any, *arguments: Any) -> Any:
-        result = translate(tuple(map(types.unliteral, arguments)))
+    def call(typing: Any, *given: Any) -> Any:
+        arguments = tuple(map(types.unliteral, given))
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            result = _translate(function, arguments, inline)
             context.add_linking_libs([result.library])
             return context.call_internal(builder, result.fndesc, signature, values)
 
-        return result.signature.replace(), emit
+        return _translate(function, arguments, inline).signature.replace(), emit
 
     own = inspect.signature(function).parameters.values()
     parameters = [
@@ -111,18 +64,60 @@ def inlined(function: Function) -> Function:
     return _inner(function, inline=True)
 
 
-def entry(function: Function) -> Function:
-    """Compile a kernel that Python calls. It releases the GIL, and is cached wherever a folder can be written."""
-    function.__qualname__ += f"_{_DIGEST:08x}"
-    # Kernels allocate nothing, so they need no reference counts.
-    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _EntryCompiler}
-    compiled = numba.njit(nogil=True, **options)(function)
-    with suppress(RuntimeError):  # no writable folder: every process compiles for itself
-        compiled.enable_caching()
-    return cast(Function, compiled)
+class Entry:
+    """A kernel that Python calls. It releases the GIL, and is cached wherever a folder can be written."""
 
+    def __init__(self, function: Callable[..., int]) -> None:
+        function.__qualname__ += f"_{fingerprint()}"
+        self._function = function
+        self._loaded: Callable[..., int] | None = None
 
-def is_cached(function: Any) -> bool:
-    """Tell whether an entry can run without being compiled first."""
-    index = getattr(function._cache, "_cache_file", None)
-    return bool(function.signatures or (index and index._load_index()))
+    def is_ready(self) -> bool:
+        """Tell whether `load` will return without compiling."""
+        seal = None if self._loaded else self._seal()
+        return bool(self._loaded or (seal and seal.is_intact()))
+
+    def load(self) -> Callable[..., int]:
+        """Return the machine code. It checks no types: it takes a buffer and two C-ordered tables of doubles."""
+        if self._loaded is None:
+            with _COMPILING:
+                self._loaded = self._loaded or self._load()
+        return self._loaded
+
+    def _seal(self) -> Seal | None:
+        with suppress(RuntimeError):  # no writable folder: every process compiles for itself
+            return Seal(numba.njit(cache=True)(self._function).stats.cache_path, self._function.__qualname__)
+        return None
+
+    def _load(self) -> Callable[..., int]:
+        global _translate
+        seal, collecting = self._seal(), gc.isenabled()
+        if seal and not seal.is_intact() and not seal.discard():
+            seal = None
+        gc.disable()  # the compiler makes millions of objects and little garbage
+        try:
+            shortcut = import_module("streamkf.kernels.compiler.shortcut")
+            _translate = shortcut.translate
+            return self._compile(seal, pipeline_class=shortcut.EntryCompiler)
+        except Exception as error:
+            _translate = _compile_alone
+            if not (seal and seal.is_intact()):
+                problem = f"Numba {numba.__version__} does not allow streamkf's quick way to compile ({error!r:.200})"
+                warnings.warn(f"{problem}. The ordinary way takes some minutes, once.", RuntimeWarning, stacklevel=1)
+            return self._compile(seal)
+        finally:
+            if collecting:
+                gc.enable()
+
+    def _compile(self, seal: Seal | None, **options: Any) -> Callable[..., int]:
+        dispatcher = numba.njit(nogil=True, cache=seal is not None, **_OPTIONS, **options)(self._function)
+        try:
+            dispatcher.compile(_SIGNATURE)
+        except OSError:
+            if not dispatcher.overloads:  # otherwise it was only the saving that failed, as on a full disk
+                raise
+        else:
+            if seal and not dispatcher.stats.cache_hits:
+                seal.close()
+        self._dispatcher = dispatcher  # which keeps the code alive
+        return cast(Callable[..., int], dispatcher.overloads[_SIGNATURE].entry_point)

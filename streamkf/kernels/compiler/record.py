@@ -2,25 +2,33 @@
 
 A kernel receives a record as one pointer. Numbers lie at fixed places. An array's place and shape depend on the
 model, and stand in a table at the buffer's start. So one compiled function serves models of every size.
+A record may have children, each with sizes of its own, further on in the same buffer.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, models, register_model
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
+from numpy.typing import NDArray
 
-from streamkf.core.arrays import Array
-from streamkf.kernels.compiler.simd import ROW_PACK, Pack, build_array
+from streamkf.kernels.compiler.simd import LANES, ROW_PACK, Pack, build_array
 
+Array = NDArray[np.float64]
+Wholes = NDArray[Any]
 Kind = Literal["real", "whole", "padded", "lanes"]
-LANES = 16  # the width of a "lanes" element: one double for each rung of a ladder
 _ENTRY = 4  # 32-bit numbers in a table entry: the array's offset, and up to three sizes
 
 
@@ -31,14 +39,19 @@ class Field:
     kind: Kind
     dims: tuple[str, ...]
     slot: int = 0  # a number's word in the buffer, or an array's row in the table
+    covers: tuple["Field", "Field"] | None = None  # the first and last field of a span
+
+    @property
+    def is_number(self) -> bool:
+        return not self.dims and self.kind != "lanes"
 
     def __get__(self, record: "Record", owner: type) -> Any:
-        if not self.dims:
+        if self.is_number:
             return record.words[self.slot] if self.kind == "whole" else record.reals[self.slot]
         return record.layout.view(self, record.buffer)
 
     def __set__(self, record: "Record", value: Any) -> None:
-        if self.dims:
+        if not self.is_number:
             record.layout.view(self, record.buffer)[...] = value
         elif self.kind == "whole":
             record.words[self.slot] = int(value)
@@ -62,8 +75,13 @@ def padded(*dims: str) -> Any:
 
 
 def lanes(*dims: str) -> Any:
-    """Declare an array of packs. Python sees the lanes as a last axis."""
+    """Declare a pack, or an array of them. Python sees the lanes as a last axis."""
     return Field("lanes", dims)
+
+
+def span(first: Any, last: Any) -> Any:
+    """Declare a second name for all the packs from one field to a later one, as a flat array."""
+    return Field("lanes", ("span",), covers=(first, last))
 
 
 @dataclass
@@ -84,13 +102,21 @@ def part(record: type["Record"]) -> Any:
 class Record:
     """A buffer seen through the fields that a subclass declares."""
 
-    def __init__(self, layout: "Layout") -> None:
-        spare = np.zeros(layout.size + LANES)
-        start = -spare.ctypes.data // 8 % LANES  # packs start on cache lines
-        self.layout, self.buffer = layout, spare[start : start + layout.size]
-        self.buffer.view(np.int32)[: layout.table.size] = layout.table.ravel()
-        self.reals: Any = self.buffer.data
-        self.words: Any = self.buffer.data.cast("B").cast("q")
+    child_type: ClassVar[type["Record"]]
+
+    def __init__(self, layout: "Layout", buffer: Array | None = None) -> None:
+        if buffer is None:
+            spare = np.empty(layout.size + LANES)
+            start = -spare.ctypes.data // 8 % LANES  # packs start on cache lines
+            buffer = spare[start : start + layout.size]
+            layout.format(buffer)
+        self.layout, self.buffer = layout, buffer
+        self.reals: Any = buffer.data
+        self.words: Any = buffer.data.cast("B").cast("q")
+
+    def children(self) -> list[Any]:
+        """Return the records that follow this one in its buffer."""
+        return [self.child_type(layout, self.buffer[start:][: layout.size]) for start, layout in self.layout.children]
 
     @classmethod
     def fields(cls) -> Iterator[tuple[str, Field]]:
@@ -111,22 +137,38 @@ class Record:
 class Layout:
     """Where each array of a record lies, for one set of sizes."""
 
-    def __init__(self, record: type[Record], sizes: Mapping[str, int]) -> None:
+    def __init__(self, record: type[Record], sizes: Mapping[str, int], children: Sequence["Layout"] = ()) -> None:
         fields = [field for _, field in record.fields()]
-        arrays = [field for field in fields if field.dims]
-        self.table = np.zeros((len(arrays), _ENTRY), np.int32)
+        arrays = [field for field in fields if not field.is_number]
+        self._table = np.zeros((1 + len(arrays), _ENTRY), np.int32)  # row 0 leads to the children's offsets
         self._places: dict[Field, tuple[int, int, tuple[int, ...], int]] = {}
-        end = max(field.slot for field in fields) + 1
+        self._table[0, 0] = end = max(self._table.size // 2, *(field.slot + 1 for field in fields))
+        end += len(children)
         for field in arrays:
-            shape = [sizes[name] for name in field.dims]
             multiple = {"padded": ROW_PACK, "lanes": LANES}.get(field.kind, 1)
-            start = _round_up(end, multiple)
-            self.table[field.slot, : 1 + len(shape)] = start, *shape
+            if field.covers:
+                start, stop = self._places[field.covers[0]][0], self._places[field.covers[1]][1]
+                shape = [(stop - start) // LANES]
+            else:
+                start, shape = _round_up(end, multiple), [sizes[name] for name in field.dims]
+            self._table[field.slot, : 1 + len(shape)] = start, *shape
             *outer, columns = [*shape, LANES] if field.kind == "lanes" else shape
             stored = (*outer, _round_up(columns, multiple))
-            end = start + math.prod(stored)
-            self._places[field] = start, end, stored, columns
-        self.size = end + ROW_PACK  # a pack may be read from any element
+            self._places[field] = start, start + math.prod(stored), stored, columns
+            end = max(end, start + math.prod(stored))
+        self.size = _round_up(end + ROW_PACK, LANES)  # a pack may be read from any element
+        self.children: list[tuple[int, Layout]] = []
+        for layout in children:
+            self.children.append((self.size, layout))
+            self.size += layout.size
+
+    def format(self, buffer: Array) -> None:
+        """Write zeros and the tables into a buffer."""
+        buffer[:] = 0.0
+        buffer.view(np.int32)[: self._table.size] = self._table.ravel()
+        for k, (start, layout) in enumerate(self.children):
+            buffer.view(np.int64)[self._table[0, 0] + k] = start
+            layout.format(buffer[start : start + layout.size])
 
     def view(self, field: Field, buffer: Array) -> Any:
         """Return a field's part of the buffer, as an array."""
@@ -159,10 +201,10 @@ register_model(_Pointer)(models.OpaqueModel)
 def compile_record(record: type[Record]) -> Any:
     """Give the fields their slots. Return `attach(buffer)`, with which a kernel gets the record in a buffer."""
     fields = [field for _, field in record.fields()]
-    arrays = [field for field in fields if field.dims]
-    for slot, field in enumerate(arrays):
+    arrays = [field for field in fields if not field.is_number]
+    for slot, field in enumerate(arrays, 1):
         field.slot = slot
-    for slot, field in enumerate((field for field in fields if not field.dims), len(arrays) * _ENTRY // 2):
+    for slot, field in enumerate((field for field in fields if field.is_number), (1 + len(arrays)) * _ENTRY // 2):
         field.slot = slot
 
     def attach(typing: Any, buffer: Any) -> Any:
@@ -174,6 +216,25 @@ def compile_record(record: type[Record]) -> Any:
         return _Pointer(record)(buffer), emit
 
     return intrinsic(attach)
+
+
+def _table(builder: Any, base: Any, row: int, column: int) -> Any:
+    word = ir.IntType(64)
+    value = builder.load(_address(builder, base, ir.IntType(32), word(row * _ENTRY + column)))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return builder.zext(value, word)
+
+
+def _child(typing: Any, parent: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        base, word = values[0], ir.IntType(64)
+        start = builder.load(_address(builder, base, word, builder.add(_table(builder, base, 0, 0), values[1])))
+        return builder.bitcast(_address(builder, base, word, start), base.type)
+
+    return _Pointer(_RECORDS[parent.name].child_type)(parent, types.intp), emit
+
+
+child: Any = intrinsic(_child)  # child(record, k), in a kernel
 
 
 def _type_of(member: Field | _Part) -> Any:
@@ -196,6 +257,14 @@ def _address(builder: Any, base: Any, element: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(base, element.as_pointer()), [index], inbounds=True)
 
 
+def _place(context: Any, builder: Any, base: Any, field: Field) -> Any:
+    """Return the address of a field, or of an array's first element."""
+    word, kind = ir.IntType(64), _type_of(field)
+    start = word(field.slot) if field.is_number else _table(builder, base, field.slot, 0)
+    element = context.get_value_type(kind.dtype if field.dims else kind)
+    return builder.bitcast(_address(builder, base, word, start), element.as_pointer())
+
+
 @lower_getattr_generic(_Pointer)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, pointer: _Pointer, base: Any, name: str) -> Any:
     member, word = pointer.member(name), ir.IntType(64)
@@ -203,25 +272,19 @@ def _get(context: Any, builder: Any, pointer: _Pointer, base: Any, name: str) ->
         return base
     kind = _type_of(member)
     if not member.dims:
-        return builder.load(_address(builder, base, context.get_value_type(kind), word(member.slot)))
-
-    def table(column: int) -> Any:
-        value = builder.load(_address(builder, base, ir.IntType(32), word(member.slot * _ENTRY + column)))
-        value.set_metadata("invariant.load", builder.module.add_metadata([]))
-        return builder.zext(value, word)
-
-    shape = [table(1 + axis) for axis in range(len(member.dims))]
+        return builder.load(_place(context, builder, base, member))
+    shape = [_table(builder, base, member.slot, 1 + axis) for axis in range(len(member.dims))]
     stored = list(shape)
     if member.kind == "padded":
         stored[-1] = builder.and_(builder.add(shape[-1], word(ROW_PACK - 1)), word(-ROW_PACK))
     strides = [word(8 * LANES if member.kind == "lanes" else 8)]
     for size in stored[:0:-1]:
         strides.insert(0, builder.mul(strides[0], size))
-    return build_array(context, builder, kind, _address(builder, base, word, table(0)), shape, strides)
+    return build_array(context, builder, kind, _place(context, builder, base, member), shape, strides)
 
 
 @lower_setattr_generic(_Pointer)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
     member = call.args[0].member(name)
     value = context.cast(builder, values[1], call.args[1], _type_of(member))
-    builder.store(value, _address(builder, values[0], value.type, ir.IntType(64)(member.slot)))
+    builder.store(value, _place(context, builder, values[0], member))

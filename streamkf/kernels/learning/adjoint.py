@@ -3,6 +3,10 @@
 Each row counts once, while it is new. Old rows only carry the adjoint back.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from streamkf.kernels.algebra.linalg import (
     add,
     add_outer,
@@ -10,12 +14,15 @@ from streamkf.kernels.algebra.linalg import (
     add_transform,
     assign,
     clear,
+    fill,
     multiply,
     transform,
 )
 from streamkf.kernels.compiler.jit import kernel
 from streamkf.kernels.learning.window import fill_in
-from streamkf.kernels.memory import Memory
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Memory
 
 
 @kernel
@@ -38,11 +45,10 @@ def window_score(f: Memory) -> None:
 @kernel
 def _steady_pass(f: Memory) -> None:
     """From the newest row to the oldest: score += S⁻¹ e rᵀ, then r = (A - L H)ᵀ r, plus Hᵀ S⁻¹ e if the row is new."""
-    window, work, closed, WH = f.window, f.work, f.gain.closed, f.spread.WH
+    window, work, closed, WH = f.window, f.work, f.gain.closed, f.covariance.WH
     r, carried, total = work.n1, work.n2, work.mn1
     clear(total)
-    for i in range(len(r)):
-        r[i] = 0.0
+    fill(r, 0.0)
     for row in range(window.rows - 1, -1, -1):
         z = f.rows.z[:, row]
         add_outer(total, z, r)
@@ -50,7 +56,7 @@ def _steady_pass(f: Memory) -> None:
         if row >= window.old:
             add_transform(carried, carried, z, WH)
         r, carried = carried, r
-    multiply(work.score, f.spread.Wt, total)
+    multiply(work.score, f.covariance.Wt, total)
     assign(work.information, float(window.rows - window.old), f.gain.Y)
 
 
@@ -62,8 +68,8 @@ def _gap_pass(f: Memory, rows: int) -> None:
     """
     work, H = f.work, f.system.H
     r, carried, v, M, closed, spare = work.n1, work.n2, work.m1, work.nn1, work.nn2, work.nn3
-    for i in range(len(r)):
-        r[i] = 0.0
+    Et, WH = work.mn1, work.mn2
+    fill(r, 0.0)
     clear(M)
     for row in range(rows - 1, -1, -1):
         W, Gt = f.rows.W[row], f.rows.Gt[row]
@@ -71,8 +77,8 @@ def _gap_pass(f: Memory, rows: int) -> None:
         add_outer(work.score, v, r)
         assign(spare, -1.0, M)
         add_outer(spare, r, r)
-        add(work.mn1, f.gain.Lt, -1.0, Gt)
-        add_product(work.score, work.score, 1.0, work.mn1, spare)
+        add(Et, f.gain.Lt, -1.0, Gt)
+        add_product(work.score, work.score, 1.0, Et, spare)
         add(work.information, work.information, 1.0, M)
 
         add_product(closed, f.system.A, -1.0, Gt.T, H)
@@ -81,8 +87,8 @@ def _gap_pass(f: Memory, rows: int) -> None:
         r, carried = carried, r
         multiply(spare, M, closed)
         multiply(M, closed.T, spare)
-        multiply(work.mn1, W, H)
-        add_product(M, M, 1.0, work.mn1.T, work.mn1)
+        multiply(WH, W, H)
+        add_product(M, M, 1.0, WH.T, WH)
 
 
 @kernel
@@ -93,7 +99,7 @@ def add_plain_gradient(f: Memory) -> None:
         for j in range(len(e)):
             e[j] = 0.0
             for k in range(j + 1):
-                e[j] += f.spread.C[j, k] * f.rows.z[k, row]
+                e[j] += f.covariance.C[j, k] * f.rows.z[k, row]
         if row == f.window.rows - 1:
             transform(carried, e, f.system.H)
             for i in range(len(r)):

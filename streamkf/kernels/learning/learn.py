@@ -1,96 +1,96 @@
-"""What a filter learns from the sample in hand, and from each window."""
+"""What the constant gain learns from the sample in hand, and from each window."""
 
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, padded, real, whole
+from streamkf.kernels.compiler.simd import largest
 from streamkf.kernels.learning.adjoint import add_plain_gradient, window_score
-from streamkf.kernels.learning.changes import (
-    answer_alarms,
-    compare_with_former,
-    update_figures,
-    watch_gain,
-    watch_variance,
-)
-from streamkf.kernels.learning.descent import descend, find_exact_channels
-from streamkf.kernels.learning.spread import learn_spread
-from streamkf.kernels.learning.trial import end_round, run_trial
+from streamkf.kernels.learning.covariance import LONGEST_MEMORY, WARM_UP, learn_covariance
+from streamkf.kernels.learning.descent import descend, forget
+from streamkf.kernels.learning.figures import update_figures
+from streamkf.kernels.learning.sentinel import ALERT, CONVICTION, SUSPICION, calm_down, watch
 from streamkf.kernels.learning.window import append, slide
-from streamkf.kernels.memory import Memory
-from streamkf.kernels.tracking.gate import relax
+from streamkf.kernels.tracking.readings import note_used
 
-CLIP = 4.0  # standard deviations: an error that passes the gate teaches no more than one of this size
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Memory
+
 BARS_MOVED = 0.02  # the relative change of K or S after which the error bars are worked out again
+
+
+class Bars(Record):
+    """The steady part of the constant gain's error bars, which `core/noise.py` works out."""
+
+    variance: Array = real("n")  # the diagonal of P(t|t)
+    Kt: Array = padded("m", "n")  # the K and diag S for which it was worked out
+    S: Array = real("m")
+    stale: int = whole()
 
 
 @inlined
 def observe(f: Memory, steady: bool) -> None:
-    """Put the sample in hand into the window and the trials, and take the steps that are due."""
-    window, work, trial = f.window, f.work, f.trial
-    alarm = False
+    """Put the sample in hand into the window and before the sentinel, and take the step if it is due."""
+    window, work, highest = f.window, f.work, 0.0
     for j in range(len(work.z)):
-        if not work.present[j]:
-            continue
-        f.spread.level[j], f.spread.heard[j] = work.y[j], f.counters.samples
-        if f.track.blind[j]:
-            f.track.blind[j] -= 1
-            work.z[j], window.spoiled = 0.0, True
+        if work.present[j]:
+            note_used(f, j)
+        if not work.present[j] or math.isnan(work.z[j]):
+            work.z[j] = 0.0
             continue
         window.seen[j] += 1
-        if f.spread.warming[j]:
-            f.spread.warming[j] -= 1
+        if f.form.fixed and f.covariance.evidence[j] < WARM_UP:
             window.spoiled = True
-            if not f.spread.warming[j]:
-                b = f.system.channel_block[j]
-                trial.running[b], trial.wanted[b] = False, True
-        else:
-            work.z[j] = min(max(work.z[j], -CLIP), CLIP)
-            alarm |= bool(f.settings.learns_cov) and watch_variance(f, j, work.z[j] ** 2)
+        elif f.settings.judging:
+            work.z[j] = min(max(work.z[j], -ALERT), ALERT)
+            highest = max(highest, watch(f, j, work.z[j])) if f.form.fixed else 0.0
+    f.sentinel.alarm = highest > SUSPICION
     append(f, steady)
-
-    round_over = False
-    if f.settings.laddered:
-        for b in range(len(trial.running)):
-            if trial.running[b] | trial.wanted[b]:
-                round_over |= run_trial(f, b)
-    if window.rows - window.old >= window.hop or window.spoiled or alarm or round_over:
-        _learn(f, alarm, round_over)
+    if highest > CONVICTION:
+        _let_go(f)
+    if window.rows - window.old >= window.hop or window.spoiled:
+        learn(f)
 
 
 @kernel
-def _learn(f: Memory, alarm: bool, round_over: bool) -> None:
-    """Learn from the window's new rows, answer any alarm or end of a round, and slide the window."""
-    settings, window, trial = f.settings, f.window, f.trial
-    detailed, keep = window.detailed, not (window.spoiled or alarm)
-    seen = 0.0
-    for j in range(len(window.seen)):
-        seen += window.seen[j]
-    if seen and settings.learns_gain and keep:
+def _let_go(f: Memory) -> None:
+    """The innovations have shown the gain wrong, and no bank has found a better one: let the steps grow again."""
+    for j in range(len(f.work.z)):
+        if largest(f.sentinel.ratio[j]) > CONVICTION:
+            forget(f, f.system.channel_block[j], 0.5)
+            if f.settings.learns_cov:
+                f.covariance.evidence[j] = max(min(f.covariance.evidence[j], LONGEST_MEMORY) / 2, WARM_UP)
+            calm_down(f, j, (SUSPICION + CONVICTION) / 2)
+
+
+@kernel
+def learn(f: Memory) -> None:
+    """Learn from the window's new rows, and slide the window."""
+    settings, window, detailed = f.settings, f.window, f.window.detailed
+    informative = f.form.fixed and dot(window.seen, window.seen) > 0
+    if informative and settings.learns_gain and not window.spoiled:
         if not settings.plain_batch:
             window_score(f)
-            watch_gain(f)
             descend(f)
         elif window.rows == window.hop:
             add_plain_gradient(f)
             f.work.paused |= f.learner.plain_count >= settings.plain_batch
     update_figures(f)
-    if seen and settings.learns_cov:
-        learn_spread(f)
-        compare_with_former(f)
-    if round_over:
-        for b in range(len(trial.running)):
-            if trial.running[b] and trial.age[b] >= trial.round_end[b] and end_round(f, b):
-                keep = False
-    if alarm:
-        answer_alarms(f)
-    relax(f)
-    find_exact_channels(f)
-    slide(f, keep, detailed)
-    if settings.error_bars:
-        _watch_bars(f)
+    if informative and settings.learns_cov:
+        learn_covariance(f)
+    slide(f, not window.spoiled, detailed)
+    if settings.error_bars and f.form.fixed:
+        watch_bars(f)
 
 
 @kernel
-def _watch_bars(f: Memory) -> None:
+def watch_bars(f: Memory) -> None:
     """Ask Python for new error bars if K or S has moved."""
-    bars, S = f.bars, f.spread.S
+    bars, S = f.bars, f.covariance.S
     for j in range(len(S)):
         bars.stale |= abs(S[j, j] - bars.S[j]) > BARS_MOVED * S[j, j]
     for i in range(len(bars.variance)):

@@ -7,7 +7,8 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from benchmarks.cases import CV, CV3, GROUPS, MEHRA, case
 from streamkf import AdaptiveFilter, theory
-from streamkf.kernels.control import SCORE, control
+from streamkf.core.requests import ask
+from streamkf.kernels.control import SCORE
 from tests.filter.rig import optimum, stream
 
 RNG = np.random.default_rng(0)
@@ -40,7 +41,7 @@ def kernel_gradient(model, L, S, y, counted):
     f = AdaptiveFilter(model, L, learn=False, innovation_cov=S, state=np.zeros(model.n), hop=len(y) + 1)
     f.run(y)
     f._memory.window.old = len(y) - counted
-    control(f._memory.buffer, SCORE, 0.0)
+    ask(f._memory, SCORE)
     return f._memory.work.score.T @ S
 
 

@@ -1,0 +1,61 @@
+"""The learner's whole memory, saved under the names of its fields."""
+
+from functools import lru_cache
+
+from streamkf.core.saved.arrays import Arrays, Named, Selection, places
+from streamkf.kernels.compiler.record import Layout
+from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.memory import Memory
+
+REVISION = 1  # raise it when a field changes its meaning but keeps its name and shape
+_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati"}
+
+
+@lru_cache(maxsize=64)
+def _selection(layout: Layout) -> Selection:
+    return Selection(
+        {name: (whole, words) for name, whole, words in places(layout) if name.split(".")[-2] not in _NOT_SAVED}
+    )
+
+
+def _rows_in_use(f: Memory) -> Named:
+    rows, window = f.rows, f.window
+    return {
+        "rows.z": rows.z[:, : window.rows],
+        "rows.W": rows.W[: window.detailed],
+        "rows.Gt": rows.Gt[: window.detailed],
+    }
+
+
+def gather(f: Memory) -> list[Arrays]:
+    """Return the fields, and the window's rows."""
+    return [_selection(f.layout).gather(f), Arrays.of(_rows_in_use(f))]
+
+
+def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
+    """Write what `gather` gave into a new filter. Return False if it is another learner's."""
+    if len(saved) < 2 or not _selection(f.layout).scatter(f, saved[0]):
+        return False
+    window, blocks = f.window, f.children()
+    if not with_window:
+        window.rows = window.old = window.detailed = 0
+        window.hop, window.seen[:] = 1, 0.0
+    # The kernels index by these without checking.
+    lanes = [
+        each
+        for block in blocks
+        for each in (block.weights.lead, block.weights.jumped_from, block.weights.changed_from, block.noise.nearest)
+    ]
+    if not (
+        0 <= window.old <= window.rows < window.old + window.hop <= f.rows.z.shape[1]
+        and 0 <= window.detailed <= min(window.rows, len(f.rows.W))
+        and (f.settings.may_fix or not f.form.fixed)
+        and -1 <= f.clock.surveyed < len(f.clock.intervals)
+        and 0 <= f.clock.laggard < len(f.clock.heard)
+        and f.gain.decay > 0
+        and all(0 <= lane < LANES for lane in lanes)
+    ):
+        raise ValueError("a count is out of range")
+    for rows, data in zip(_rows_in_use(f).values(), saved[1].named().values(), strict=True) if with_window else ():
+        rows[...] = data.reshape(rows.shape)
+    return True

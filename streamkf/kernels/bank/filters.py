@@ -1,0 +1,159 @@
+"""The bank's sixteen Kalman filters. Each number here is a pack, with one filter in each lane.
+
+Each filter learns the overall scale of its noise as in a conjugate normal-gamma model. So P, q and r are in units of
+that scale, and a reading's likelihood is Student's t.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.functions import put
+from streamkf.kernels.bank.transition import propagate
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, lanes, padded, real, span
+from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, maximum, minimum, where
+from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block
+
+SCALE_MEMORY = 70.0  # readings. The gain does not depend on the scale, so a short memory costs nothing.
+WILDEST = 1e200  # the largest squared error, in variances
+
+
+class Filters(Record):
+    """Each filter's estimate, and the counts of what has happened along the history that led to it."""
+
+    x: Array = lanes("n")
+    P: Array = lanes("n", "n")
+    q: Array = lanes("k")
+    PH: Array = lanes("n")  # for the reading in hand: P hᵀ,
+    e: Lanes = lanes()  # the innovation,
+    F: Lanes = lanes()  # its variance,
+    square: Lanes = lanes()  # and e² / F in the filter's own scale
+    offset: Array = lanes("m")  # the first error of a channel's present run of wrong readings, or 0
+    leap: Lanes = lanes()  # if the last reading jumped, the chance that the next goes on, signed as it was; or 0
+    dropped: Lanes = lanes()  # readings of the sample in hand that were taken as wrong
+    precision: Lanes = lanes()  # 1 / scale
+    dof: Lanes = lanes()  # the readings behind it
+    seen: Lanes = lanes()  # samples
+    outlying: Lanes = lanes()  # errors that were large, but not wild
+    jumps: Lanes = lanes()
+    jump_size: Lanes = lanes()  # the sum of their log e²
+    changes: Lanes = lanes()
+    change_size: Lanes = lanes()  # the sum of their log `square`
+    runs: Array = lanes("m")  # of wrong readings
+    wrongs: Array = lanes("m")  # readings in those
+    entries: Array = lanes("lanes")  # into each lane
+    dwell: Array = lanes("lanes")  # samples in each
+    counts: Array = span(seen, dwell)
+    everything: Array = span(x, dwell)
+
+
+class Scratch(Record):
+    """The reading in hand, and room for one prediction."""
+
+    h: Array = real("n")
+    rest: Array = real("n")  # the change of state that a jump of 1 in the reading stands for
+    R: float = real()
+    heaviness: float = real()  # 1 / the degrees of freedom of the sensor's own noise
+    moved: Array = lanes("n")
+    AP: Array = lanes("n", "n")
+    mean: Array = real("n")
+    d_moved: Array = padded("n", "one")
+    d_AP: Array = padded("n", "n", "one")
+    de: Array = padded("K")
+    dF: Array = padded("K")
+    slope: Array = padded("K")
+    step: Array = padded("K")
+    curvature: Array = padded("K", "K")
+    root: Array = padded("K", "K")
+
+
+@inlined
+def predict(block: Block, u: Array, fading: float) -> None:
+    """Move every filter by the block's transition."""
+    filters, step = block.filters, block.transition
+    propagate(step, filters.x, filters.P, filters.q, fading, block.work.moved, block.work.AP)
+    for k in range(len(u)):
+        for i in range(len(filters.x)):
+            filters.x[i] += u[k] * step.Bt[k, i]
+
+
+@inlined
+def compare(block: Block, y: float, slack: float, quantum: float) -> None:
+    """Find each filter's innovation. Errors within `slack` count as none, and all have their rounding on top."""
+    filters, h = block.filters, block.work.h
+    e, F = broadcast(y, filters.x), broadcast(0.0, filters.x)
+    for i in range(len(h)):
+        total = broadcast(0.0, filters.x)
+        for k in range(len(h)):
+            total += h[k] * filters.P[i, k]
+        filters.PH[i] = total
+        e, F = e - h[i] * filters.x[i], F + h[i] * total
+    filters.e, filters.F = e, maximum(F, 0.0) + block.work.R
+    digits = SMALLEST**2 + ROUNDING**2 * (y - e) * (y - e)  # what the arithmetic itself cannot resolve
+    filters.precision = minimum(filters.precision, filters.F / digits)
+    size = maximum(maximum(e, 0.0 - e) - slack, 0.0)
+    filters.square = minimum((size * size + digits + quantum**2 / 12) * filters.precision / filters.F, WILDEST)
+
+
+@inlined
+def correct(block: Block, taken: Lanes) -> None:
+    """The Kalman update, in the lanes where `taken` is 1."""
+    filters = block.filters
+    inverse = taken / filters.F
+    for i in range(len(filters.x)):
+        K = filters.PH[i] * inverse
+        filters.x[i] += K * filters.e
+        for k in range(i + 1):
+            filters.P[i, k] = filters.P[k, i] = filters.P[i, k] - K * filters.PH[k]
+
+
+@inlined
+def learn_scale(block: Block, taken: Lanes) -> None:
+    """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1. Heavy tails discount large errors."""
+    filters = block.filters
+    square = filters.square * (1 + block.work.heaviness) / (1.0 + block.work.heaviness * filters.square)
+    learned = filters.precision * (filters.dof + 1.0) / (filters.dof + square)
+    filters.precision = where(taken > 0.0, minimum(maximum(learned, 1 / WILDEST), WILDEST), filters.precision)
+    filters.dof = minimum(filters.dof + taken, SCALE_MEMORY)
+
+
+@kernel
+def widen(block: Block, direction: Array, variance: Lanes) -> None:
+    """Add variance along a direction that reads 1."""
+    filters = block.filters
+    filters.F += variance
+    for i in range(len(direction)):
+        filters.PH[i] += direction[i] * variance
+        for k in range(len(direction)):
+            filters.P[i, k] += direction[i] * direction[k] * variance
+
+
+@kernel
+def rescale_covariance(block: Block, factor: Lanes) -> None:
+    """Multiply P, between `compare` and `correct`."""
+    filters = block.filters
+    filters.F = (filters.F - block.work.R) * factor + block.work.R
+    for i in range(len(filters.x)):
+        filters.PH[i] *= factor
+        for k in range(len(filters.x)):
+            filters.P[i, k] *= factor
+
+
+@kernel
+def copy_lane(block: Block, source: int, target: int) -> None:
+    """Give one lane another's filter and history."""
+    fields = block.filters.everything
+    for k in range(len(fields)):
+        fields[k] = put(fields[k], target, cells(fields)[k, source])
+
+
+@kernel
+def swap_lanes(block: Block, one: int, other: int) -> None:
+    """Exchange two lanes' filters and histories."""
+    fields = cells(block.filters.everything)
+    for k in range(len(fields)):
+        fields[k, one], fields[k, other] = fields[k, other], fields[k, one]

@@ -1,0 +1,261 @@
+"""Weighing, at each reading, what may be going on.
+
+Each filter's weight is multiplied by its likelihood, which has two terms: the reading is right, or it is wrong. A
+filter takes the reading only if the first is the larger. Wrong readings come in runs, which mostly agree among
+themselves.
+
+A reading that surprises the leading filter also starts two rivals, copies of it in which the level has just jumped, or
+the noise has just changed in size. A rival that comes to outweigh all the rest changes places with the filter that it
+was copied from. The loser goes on as the rival, so a jump can still turn out to have been a glitch.
+
+Every chance here is (count + prior count) / (samples + HEAD_START), with the counts of the filter's own history.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.functions import argmax, exp, log, put
+from streamkf.kernels.bank.filters import SCALE_MEMORY, WILDEST, copy_lane, rescale_covariance, swap_lanes, widen
+from streamkf.kernels.bank.ladder import CALM, CHANGE, INTEGRATING, JUMP, set_ladder, usable_rungs
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Record, lanes, whole
+from streamkf.kernels.compiler.simd import Lanes, broadcast, lane, largest, maximum, minimum, sqrt, total, where
+from streamkf.kernels.events import REACQUIRED, report
+from streamkf.kernels.learning.sensitivity import forget_sensitivity
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block, Memory
+
+HEAD_START = 300.0  # samples that the prior counts are spread over
+LONGEST_CALM = 1e5  # samples, after which events grow no less likely
+WRONG, JUMPS, CHANGES = 0.3, 0.01, 0.05  # prior counts
+RUN, RUNS = 4.0, 2.0  # the prior length of a run of wrong readings, and how many runs that belief is worth
+STAYING = 0.1, 0.85  # bounds on the chance that a run goes on, so that the stream decides, and never the prior alone
+AGREEING = 0.8  # the share of a run's readings that repeat its first error
+BROAD = 0.05  # a surprise has the density BROAD / |e|: each of some ten powers of e is as likely as the next
+NARROWEST = 3.0  # deviations, within which that density is flat
+CONVINCING = 4.0  # the odds at which a doubted reading is believed: waiting one sample costs less than a false start
+OUTLYING = 10.0  # deviations: errors from NARROWEST to this are the sensor's own tails
+TAILS = 0.006, 16.0, 0.2  # their share that is normal; the heaviness for each unit of share beyond; and its most
+UNLIKE = 30.0  # counted surprises speak for a new one up to this many times their `square`
+GOING_ON = 0.5  # the chance that a jump takes a further reading; it falls by this factor again with each
+LOOSE = 0.3  # of a louder sensor's variance, added to the level's
+SLOWEST = 100.0  # the most by which one loud reading lowers q / r
+ONE_SIDED = 5.0  # an error this many times the reading's own change is no sign of louder noise
+DIFFUSE = 1e4  # the variance of a level that has just jumped, over the innovation's
+
+
+class Weights(Record):
+    """How likely each filter is."""
+
+    weight: Lanes = lanes()
+    lead: int = whole()  # the likeliest that is no rival
+    jumped_from: int = whole()  # the lanes that the rivals would take over
+    changed_from: int = whole()
+    upset: int = whole()  # in the sample in hand, this rival took over, or 0
+
+
+@inlined
+def weigh(f: Memory, block: Block, j: int) -> Lanes:
+    """Update the weights with channel j's reading. Return 1 for the filters that take it, and 0 for the others."""
+    filters, weights, lead = block.filters, block.weights, block.weights.lead
+    variance, dof, samples = filters.F / filters.precision, filters.dof, exposure(block, lane(filters.seen, lead))
+    outlying = where(filters.square > NARROWEST**2, where(filters.square < OUTLYING**2, 1.0, 0.0), 0.0)
+    block.work.heaviness = heaviness(block)
+    dof, filters.outlying = (
+        dof / (1.0 + block.work.heaviness * dof),
+        filters.outlying + outlying,
+    )
+    # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
+    right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * variance))
+    wrong = BROAD / sqrt(filters.e * filters.e + NARROWEST**2 * variance)
+    surprise = lane(wrong, lead) * total(without_rivals(weights.weight))
+    going_on = wrong * weights.weight * maximum(where(filters.e > 0.0, filters.leap, 0.0 - filters.leap), 0.0)
+    odd = lane(wrong, lead) > lane(right, lead) or lane(filters.square, lead) < 1 / SCALE_MEMORY
+    chance = minimum((filters.runs[j] + WRONG) / samples, STAYING[1])
+    if largest(filters.offset[j] * filters.offset[j]) > 0:
+        chance, wrong = _continue_runs(block, j, chance, wrong)
+    chance *= f.settings.gated
+    # An ordinary error is always taken. A filter that coasts would otherwise find ever less reason to stop.
+    right, wrong = right * (1.0 - chance), where(filters.square > NARROWEST**2, wrong * chance, 0.0)
+    taken, before = where(wrong > right, 0.0, 1.0), lane(weights.weight, lead)
+    weights.weight *= right + wrong
+
+    filters.runs[j] += where(filters.offset[j] == 0.0, 1.0 - taken, 0.0)
+    filters.wrongs[j] += 1.0 - taken
+    filters.dropped += 1.0 - taken
+    filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
+    jumped = False
+    if odd or lane(going_on, JUMP) > 0:
+        jumped = _start_jump(f, block, j, taken, surprise, going_on)
+    filters.leap = put(0.0, JUMP, filters.leap * (1.0 * jumped))
+    if odd and _start_change(f, block, j, 1 - lane(taken, lead), before):
+        taken = put(taken, CHANGE, 1.0)
+    taken = put(taken, JUMP, 1.0) if jumped else taken
+    weights.weight *= 1 / total(weights.weight)
+    jump, change = lane(weights.weight, JUMP), lane(weights.weight, CHANGE)
+    if jumped and not f.settings.gated:  # every reading is real, so follow one that no filter has explained
+        best = argmax(without_rivals(weights.weight))
+        if lane(filters.square, best) > (2 * NARROWEST) ** 2:
+            weights.weight, jump = put(weights.weight * 0.1, JUMP, 0.9 + 0.1 * jump), 1.0
+    # Noise that has grown louder makes the readings differ as much as they err.
+    one_sided = abs(lane(filters.e, CHANGE)) > ONE_SIDED * f.readings.change[block.plant.channels[j]]
+    louder = lane(filters.precision, CHANGE) < lane(filters.precision, lead)
+    if change > jump and one_sided and louder and len(filters.x) == len(block.plant.states):
+        weights.weight = put(weights.weight, CHANGE, min(change, 1 - jump - change))
+        weights.weight *= 1 / total(weights.weight)
+        jump, change = lane(weights.weight, JUMP), 0.0
+    if max(jump, change) > 1 - jump - change:
+        taken = _take_over(f, block, JUMP if jump > change else CHANGE, taken)
+    if not lane(weights.weight, lead) > 1 - 1 / (1 + CONVINCING):
+        weights.lead = argmax(without_rivals(weights.weight) * where(taken > 0.0, 1.0, CONVINCING))
+    return taken
+
+
+@inlined
+def exposure(block: Block, samples: float) -> float:
+    """Return what to divide a count by. The counts' own samples fade, so a long calm counts instead."""
+    return float(max(samples, min(block.progress.uneventful, LONGEST_CALM)) + HEAD_START)
+
+
+@inlined
+def heaviness(block: Block) -> float:
+    """Return 1 / the degrees of freedom of the sensors' own noise, by how often it has been outlying."""
+    filters, lead = block.filters, block.weights.lead
+    share = lane(filters.outlying, lead) / (lane(filters.seen, lead) + HEAD_START) / max(len(filters.runs), 1)
+    return min(TAILS[1] * max(share - TAILS[0], 0.0), TAILS[2])
+
+
+@inlined
+def without_rivals(pack: Lanes) -> Lanes:
+    """Return the pack with zeros in the rivals' lanes."""
+    return put(put(pack, JUMP, 0.0), CHANGE, 0.0)
+
+
+@kernel
+def _continue_runs(block: Block, j: int, chance: Lanes, density: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the chance and the density of a wrong reading, given that in some lanes the last one was wrong too."""
+    filters = block.filters
+    staying = 1.0 - (filters.runs[j] + RUNS) / (filters.wrongs[j] + RUNS * RUN)
+    variance, change = (
+        (minimum(filters.F, 4.0 * block.work.R) + block.work.R) / filters.precision,
+        filters.e - filters.offset[j],
+    )
+    tail = minimum(1.0 + change * change / (4.0 * variance), WILDEST**0.25)
+    agreeing = 0.375 / (tail * tail * sqrt(tail * variance))  # Student's t with 4 degrees of freedom
+    fresh = filters.offset[j] == 0.0
+    return (
+        where(fresh, chance, minimum(maximum(staying, STAYING[0]), STAYING[1])),
+        where(fresh, density, AGREEING * agreeing + (1 - AGREEING) * density),
+    )
+
+
+@kernel
+def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, going_on: Lanes) -> bool:
+    """Let a jump at this reading be the rival, if it is likelier than the one before.
+
+    `surprise` is the leader's weight for it, but for its chance. `going_on` is each lane's for more of its last jump.
+    """
+    filters, weights, lead = block.filters, block.weights, block.weights.lead
+    lasting, size = (
+        len(filters.x) > len(block.plant.states),
+        math.log(lane(filters.e, lead) ** 2),
+    )  # lasting errors pass for jumps
+    jumps = 0.0 if lasting else _like(lane(filters.jumps, lead), lane(filters.jump_size, lead), size)
+    jumps = max(jumps - 0.75, jumps / 4)  # one jump is no habit
+    new = surprise * (jumps + (JUMPS if f.settings.gated else WRONG)) / exposure(block, lane(filters.seen, lead))
+    weight = max(new, lane(going_on, lead), lane(going_on, JUMP))
+    source = JUMP if weight == lane(going_on, JUMP) else lead
+    if not (weight > lane(weights.weight, JUMP) and lane(filters.square, source) > 1):
+        return False
+    _copy_as_rival(block, j, source, JUMP, weight, 1 - lane(taken, source))
+    weights.jumped_from = weights.jumped_from if source == JUMP else lead
+    chance = GOING_ON * (1.0 if weight == new else abs(lane(filters.leap, JUMP)))
+    filters.leap = put(filters.leap, JUMP, math.copysign(chance, lane(filters.e, JUMP)))
+    filters.jumps += put(0.0, JUMP, 1.0 * (weight == new))
+    filters.jump_size += put(0.0, JUMP, size if weight == new else 0.0)
+    for i in range(len(filters.x)):
+        filters.x[i] += put(0.0, JUMP, block.work.rest[i] * filters.e)
+    filters.e = put(filters.e, JUMP, 0.0)
+    widen(block, block.work.rest, put(0.0, JUMP, DIFFUSE * filters.F))
+    return True
+
+
+@kernel
+def _start_change(f: Memory, block: Block, j: int, dropped: float, before: float) -> bool:
+    """The same for a change in the size of the sensor's noise. `before` is the leader's weight before this reading."""
+    filters, weights, lead = block.filters, block.weights, block.weights.lead
+    square = lane(filters.square, lead)
+    size = max(math.log(square), 2 * math.log(NARROWEST))
+    changes = _like(lane(filters.changes, lead), lane(filters.change_size, lead), size)
+    density = BROAD / math.sqrt(lane(filters.F / filters.precision, lead) * (square + 1 / SCALE_MEMORY))
+    weight = before * density * (changes + CHANGES) / exposure(block, lane(filters.seen, lead))
+    if not (weight > math.e * lane(weights.weight, CHANGE) and f.settings.learns_cov):  # the old one has been tested
+        return False
+    _copy_as_rival(block, j, lead, CHANGE, weight, dropped)
+    weights.changed_from = _same_motion(block, min(square, SLOWEST)) if f.settings.laddered else CALM
+    filters.changes += put(0.0, CHANGE, 1.0)
+    filters.change_size += put(0.0, CHANGE, size)
+    filters.dof = put(filters.dof, CHANGE, 0.0)
+    filters.precision *= put(1.0, CHANGE, 1 / square)
+    rescale_covariance(block, put(1.0, CHANGE, min(1 / square, 1.0)))  # a louder sensor leaves the state as it was,
+    if square > 1 and len(filters.x) == len(
+        block.plant.states
+    ):  # but for its level, lest errors that are all on one side pass for noise
+        widen(block, block.work.rest, put(0.0, CHANGE, LOOSE * block.work.R))
+    for source in range(len(filters.q)):
+        filters.q[source] = put(filters.q[source], CHANGE, lane(filters.q[source], weights.changed_from))
+    return True
+
+
+@kernel
+def _same_motion(block: Block, louder: float) -> int:
+    """Return the lane whose process noise is most like the leader's, once the sensor is this much louder."""
+    lead, q, ratio = block.weights.lead, block.filters.q, broadcast(0.0, block.filters.q)
+    if not block.plant.lasting:
+        return CALM if block.progress.adopted else int(lead)
+    if louder < 1:  # one small error says little of how much quieter it is
+        return CALM if block.progress.adopted and lead < block.noise.nearest else int(lead)
+    for source in range(len(block.plant.role)):
+        if block.plant.role[source] != INTEGRATING:
+            ratio = maximum(q[source] * (louder / lane(q[source], lead)), ratio)
+    likeness = minimum(ratio, 1.0 / ratio) * usable_rungs(block)
+    if block.progress.adopted:
+        likeness = put(put(likeness, block.noise.nearest, 0.0), CALM, minimum(ratio, 1.0 / ratio))
+    return argmax(likeness)
+
+
+@kernel
+def _like(count: float, sizes: float, size: float) -> float:
+    """Return how many of the counted surprises speak for one of this size: small jumps say nothing of a huge one."""
+    return count / (1 + math.exp(min(2 * (size - sizes / count), 600.0)) / UNLIKE**2) if count > 0 else 0.0
+
+
+@kernel
+def _copy_as_rival(block: Block, j: int, source: int, rival: int, weight: float, dropped: float) -> None:
+    """Copy a filter into a rival's lane, as if it had found the reading ordinary."""
+    filters = block.filters
+    copy_lane(block, source, rival)
+    block.weights.weight = put(block.weights.weight, rival, weight)
+    undone = put(0.0, rival, dropped)
+    filters.runs[j] -= where(filters.offset[j] == filters.e, undone, 0.0)
+    filters.wrongs[j] -= undone
+    filters.dropped -= undone
+    filters.offset[j], filters.square = put(filters.offset[j], rival, 0.0), put(filters.square, rival, 1.0)
+
+
+@kernel
+def _take_over(f: Memory, block: Block, rival: int, taken: Lanes) -> Lanes:
+    weights = block.weights
+    home = weights.jumped_from if rival == JUMP else weights.changed_from
+    if lane(block.filters.jumps, rival) > lane(block.filters.jumps, home) + 0.5:
+        report(f, REACQUIRED, block.plant.number, 0.0)
+    swap_lanes(block, rival, home)
+    weights.weight = put(put(weights.weight, home, lane(weights.weight, rival)), rival, lane(weights.weight, home))
+    weights.upset = rival
+    set_ladder(block)
+    if home == CALM:
+        forget_sensitivity(block)
+    return put(put(taken, home, lane(taken, rival)), rival, lane(taken, home))

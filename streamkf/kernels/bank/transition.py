@@ -1,0 +1,126 @@
+"""What any stretch of time does to a block: x ← A x + B u, and P ← A P Aᵀ + Σ q U over its sources of noise.
+
+For dx/dt = F x + g w and a short time h, with ad(C) = F C + C Fᵀ:
+
+    A = Σ (h F)ⁱ / i!        U = Σ hⁱ⁺¹ adⁱ(g gᵀ) / (i + 1)!
+
+Longer times, and many periods of a discrete model, come by doubling. A lasting sensor error is a further state, which
+decays by exp(-h / τ) and keeps a variance of q.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.linalg import add, add_outer, add_product, assign, clear, multiply
+from streamkf.kernels.bank.ladder import error_memory
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, padded, real
+from streamkf.kernels.compiler.simd import broadcast
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block
+
+SHORT = 0.25  # the largest h ‖F‖ for which the series are summed
+
+
+class Transition(Record):
+    """A, B and each source's U."""
+
+    periods: float = real()  # the time that they are for, or 0
+    At: Array = padded("n", "n")
+    Bt: Array = padded("p", "n")
+    U: Array = padded("k", "n", "n")
+    term: Array = padded("n", "n")
+    product: Array = padded("n", "n")
+    carried: Array = padded("p", "n")
+
+
+@kernel
+def set_transition(block: Block, periods: float) -> None:
+    """Work out the transition over this time, which for a discrete model is one period."""
+    plant, step, h, doublings = block.plant, block.transition, periods, 0
+    while h * plant.speed > SHORT:
+        h, doublings = h / 2, doublings + 1
+    for source in range(len(plant.Gt)):
+        clear(step.U[source])
+        add_outer(step.U[source], plant.Gt[source], plant.Gt[source])
+    if plant.terms:
+        _sum_series(block, h)
+    else:
+        assign(step.At, 1.0, plant.At)
+        assign(step.Bt, 1.0, plant.Bt)
+    for j in range(len(step.At) - len(plant.states)):
+        i, source = len(plant.states) + j, len(plant.Gt) + j
+        step.At[i, i] = math.exp(-h / error_memory(block, j))
+        step.U[source, i, i] = -math.expm1(-2 * h / error_memory(block, j))
+    for _ in range(doublings):
+        double(block)
+    step.periods = periods
+
+
+@kernel
+def _sum_series(block: Block, h: float) -> None:
+    plant, step = block.plant, block.transition
+    Ft, term, product, n = plant.At, step.term, step.product, len(plant.At)
+    clear(term)
+    for i in range(n):
+        term[i, i] = 1.0
+    clear(step.At)
+    clear(step.Bt)
+    for order in range(1, plant.terms + 1):
+        add(step.At, step.At, 1.0, term)
+        add_product(step.Bt, step.Bt, h / order, plant.Bt, term)
+        multiply(product, term, Ft)
+        assign(term, h / order, product)
+    for source in range(len(plant.Gt)):
+        U = step.U[source]
+        assign(U, h, U)
+        assign(term, 1.0, U)
+        for order in range(2, 2 * plant.terms):
+            multiply(product, term, Ft)
+            for i in range(n):
+                for k in range(n):
+                    term[i, k] = h / order * (product[i, k] + product[k, i])
+                    U[i, k] += term[i, k]
+
+
+@kernel
+def double(block: Block) -> None:
+    """Turn the transition into that over twice the time."""
+    step = block.transition
+    At, product = step.At, step.product
+    for source in range(len(step.U)):
+        multiply(product, step.U[source], At)
+        add_product(step.U[source], step.U[source], 1.0, At.T, product)
+    multiply(step.carried, step.Bt, At)
+    add(step.Bt, step.Bt, 1.0, step.carried)
+    multiply(product, At, At)
+    assign(At, 1.0, product)
+    step.periods *= 2
+
+
+@inlined
+def propagate(step: Transition, x: Array, P: Array, q: Array, fading: float, moved: Array, AP: Array) -> None:
+    """x = A x and P = fading A P Aᵀ + Σ q U, where each entry of x, P and q is a pack."""
+    At, n = step.At, len(x)
+    for i in range(n):
+        total = broadcast(0.0, x)
+        for k in range(n):
+            total += At[k, i] * x[k]
+        moved[i] = total
+        for column in range(n):
+            total = broadcast(0.0, x)
+            for k in range(n):
+                total += At[k, i] * P[k, column]
+            AP[i, column] = fading * total
+    for i in range(n):
+        x[i] = moved[i]
+        for column in range(i + 1):
+            total = broadcast(0.0, x)
+            for source in range(len(q)):
+                total += step.U[source, i, column] * q[source]
+            for k in range(n):
+                total += At[k, column] * AP[i, k]
+            P[i, column] = P[column, i] = total

@@ -1,0 +1,409 @@
+"""The way of one sample through a block's bank: predict, weigh and correct for each reading, learn, and mix."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.functions import argmax, put
+from streamkf.kernels.algebra.linalg import dot
+from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
+from streamkf.kernels.bank.hypotheses import weigh, without_rivals
+from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, bandwidths, sensor_variance, set_ladder, usable_rungs
+from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
+from streamkf.kernels.bank.transition import double, set_transition
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, lanes, real, whole
+from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
+from streamkf.kernels.events import REACQUIRED, report
+from streamkf.kernels.learning.covariance import LONGEST_MEMORY
+from streamkf.kernels.learning.descent import mark_exact
+from streamkf.kernels.learning.scoring import (
+    REGIME,
+    YOUNG,
+    drop_evidence,
+    guess_noise,
+    score_step,
+    size_up,
+    step_is_due,
+)
+from streamkf.kernels.learning.sensitivity import (
+    add_error_decay,
+    correct_sensitivity,
+    forget_sensitivity,
+    predict_sensitivity,
+)
+from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block, Memory
+
+LARGEST_STATE = 1e140  # its square must not overflow
+VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
+STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
+CONTEST = 24.0, 60.0  # the rungs contend for the first number of samples and two memories, and at most the second
+OUTDONE = 3.0  # a rung replaces calm when it has lately led this many times as much
+FALSE_START = 1e3  # the scale falls this far during the contest: an early reading was wild
+OTHER_STREAM = 1e6  # it has moved this far since the last calm: nothing that was learned applies
+ASTRAY = 30.0  # errors this many times the readings' own changes, YOUNG times in a row, show a state gone astray
+HUSHED = 1e-3  # squared errors this small, as often, show a channel whose noise was taken for far too loud
+NOISELESS = 1e-4  # errors this much smaller than those changes are no sign of anything, however they fall
+STATE, EVERYTHING = 1, 2
+
+
+class Progress(Record):
+    """How far a block has come."""
+
+    lost: int = whole()  # the state starts afresh at the next reading
+    misled: int = whole()  # and with it, the scale (STATE) or all that was learned (EVERYTHING)
+    ahead: int = whole()  # the filters were given a prediction, so they stand at the next sample already
+    begun: int = whole()  # it has ever started
+    astray: Array = real("m")  # readings in a row whose errors were far larger than their changes
+    hushed: Array = real("m")  # readings in a row whose errors were far smaller than expected
+    noiseless: int = whole()  # the last error was far smaller
+    placed: Array = real("m")  # readings since the state started
+    waited: Array = real("m")  # periods since the channel's last update
+    pending: Array = real("m")  # the sum of the residuals that are being averaged,
+    averaged: Array = real("m")  # and their number
+    dropping: Array = real("m")  # the recent share of readings found wrong
+    scaled: int = whole()  # the scale has been seen
+    scale: float = real()  # its largest value in the contest, and later that of the last calm
+    mean_scale: float = real()  # its mean over the present calm
+    samples: float = real()
+    adopted: int = whole()  # calm has taken some rung's noise,
+    just_adopted: int = whole()  # and did so in the sample in hand
+    weighed: int = whole()  # that sample had a reading to weigh
+    calm: float = real()  # samples in a row with calm in the pool
+    recent: Lanes = lanes()  # each lane's recent share of the pool
+    uneventful: float = real()  # calm samples in a row in which no reading was wrong
+    memories: float = real()  # the sum of the leader's gains h K
+
+
+@kernel
+def predict_block(f: Memory, block: Block, periods: float) -> None:
+    """Move the bank on in time."""
+    plant, progress, fading = block.plant, block.progress, f.settings.fading
+    if progress.ahead:
+        periods, progress.ahead = periods - 1, False
+    if not periods > 0:
+        return
+    first, left = periods if plant.terms else 1.0, 1 if plant.terms else int(periods)
+    if block.transition.periods != first:
+        set_transition(block, first)
+    while left:
+        if left & 1:
+            factor = 1.0 if fading == 1 else min(fading**block.transition.periods, VAGUEST)
+            predict(block, f.track.u, factor)
+            if is_learning(f):
+                predict_sensitivity(block, factor)
+        left >>= 1
+        if left:
+            double(block)
+    if len(block.filters.x) > len(plant.states):
+        add_error_decay(block, periods)
+    for j in range(len(progress.waited)):
+        progress.waited[j] += periods
+    if not _is_sound(block):
+        lose(f, block)
+
+
+@inlined
+def is_learning(f: Memory) -> bool:
+    """Tell whether the banks learn their noise. Once the constant gain has taken over from them, it learns instead."""
+    return bool(f.settings.learns_gain and not (f.form.fixed and f.settings.laddered))
+
+
+@inlined
+def _is_sound(block: Block) -> bool:
+    x, P, lead, sound = cells(block.filters.x), cells(block.filters.P), block.weights.lead, True
+    for i in range(len(block.plant.states)):
+        vague = block.plant.vague[i] * block.noise.coarsest * (block.noise.units[i] if block.plant.regression else 1.0)
+        sound &= abs(x[i, lead]) < LARGEST_STATE and abs(P[i, i, lead]) < VAGUEST * vague
+    return sound
+
+
+@inlined
+def steady_scale(block: Block) -> float:
+    """Return the scale to publish: the mean over the present calm, once that knows more than the leader."""
+    progress = block.progress
+    return float(
+        progress.mean_scale if progress.calm > SCALE_MEMORY else 1 / lane(block.filters.precision, block.weights.lead)
+    )
+
+
+@kernel
+def lose(f: Memory, block: Block) -> None:
+    """Stop trusting a block's state. Until its next reading it goes on from the leader's, if that is a number."""
+    filters, plant, progress, d = block.filters, block.plant, block.progress, len(block.plant.states)
+    if not progress.lost:
+        report(f, REACQUIRED, plant.number, 0.0)
+    for i in range(len(filters.x)):
+        x = lane(filters.x[i], block.weights.lead)
+        filters.x[i] = broadcast(x if abs(x) < LARGEST_STATE else 0.0, filters.x)
+        for k in range(len(filters.x)):
+            filters.P[i, k] = broadcast(0.0, filters.x)
+        variance = plant.vague[i] * block.noise.coarsest if i < d else block.noise.theta[len(plant.Gt) + i - d]
+        filters.P[i, i] += variance * (block.noise.units[i] if plant.regression and i < d else 1.0)
+    for j in range(len(plant.channels)):
+        progress.placed[j] = progress.astray[j] = progress.pending[j] = progress.averaged[j] = 0.0
+        filters.offset[j] = broadcast(0.0, filters.x)
+    progress.lost, progress.calm = True, 0.0
+    forget_sensitivity(block)
+
+
+@kernel
+def start_block(f: Memory, block: Block) -> None:
+    """Forget all that the bank has learned. Without the ladder, calm keeps the noise that it was given."""
+    filters, weights, progress = block.filters, block.weights, block.progress
+    for k in range(len(filters.everything)):
+        filters.everything[k] = broadcast(0.0, filters.x)
+    filters.precision += 1.0
+    progress.scaled = progress.misled = False
+    progress.scale = progress.samples = progress.memories = 0.0
+    progress.lost, progress.adopted = True, not f.settings.laddered
+    if f.settings.laddered:
+        guess_noise(block)
+        # Rungs that the first samples cannot tell apart should yield to the fastest: too low a gain is the danger.
+        # Where every state decays, none may ever be told apart, and the model's own units decide.
+        prior = usable_rungs(block) * (
+            sqrt(bandwidths()) if block.plant.lasting else minimum(bandwidths(), 1.0 / bandwidths())
+        )
+        weights.weight = prior * (1 / total(prior))
+    else:
+        drop_evidence(block, 0.0)
+        set_ladder(block)
+        weights.weight = put(0.0, CALM, 1.0)
+    weights.lead, block.rates.share = argmax(weights.weight), weights.weight
+    set_rates(f, block)
+    lose(f, block)
+
+
+@kernel
+def update_block(f: Memory, block: Block) -> None:
+    """Take the sample's readings. Those that the leader finds wrong leave it."""
+    filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
+    progress.weighed = progress.just_adopted = block.weights.upset = 0
+    filters.dropped = broadcast(0.0, filters.x)
+    for j in range(len(channels)):
+        if work.present[channels[j]]:
+            progress.weighed |= _take_reading(f, block, j)
+    if not progress.weighed:
+        return
+    if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
+        progress.misled = EVERYTHING
+        block.weights.weight = put(0.0, block.weights.lead, 1.0)
+    pool(block)
+    for j in range(len(channels)):
+        if work.present[channels[j]]:
+            work.present[channels[j]] = lane(filters.offset[j], block.weights.lead) == 0
+            progress.dropping[j] += (1 - work.present[channels[j]] - progress.dropping[j]) / CONTEST[0]
+            if progress.dropping[j] > 0.5 and len(channels) > 1 and f.settings.learns_gain:
+                block.noise.young[j], progress.dropping[j] = YOUNG, 0.0  # this sensor alone has grown louder
+    calm = lane(block.rates.share, CALM) > 0
+    progress.samples += 1
+    progress.calm = (progress.calm + 1) * (calm and not block.weights.upset)
+    progress.uneventful = min(progress.uneventful + 1, progress.calm) * (lane(filters.dropped, block.weights.lead) == 0)
+    progress.recent += (block.rates.share - progress.recent) * (1 / min(progress.samples / 2 + 1, REGIME / 2))
+    block.noise.window += _teaches_calm(block)
+    _watch_scale(f, block)
+
+
+@kernel
+def finish_block(f: Memory, block: Block) -> None:
+    """After the answer has been read: learn from the sample, and prepare for the next."""
+    progress = block.progress
+    if (progress.misled and not progress.lost) or not _is_sound(block):
+        lose(f, block)
+        return
+    if not progress.weighed:
+        return
+    if _has_outlasted_calm(block):
+        _adopt(f, block)
+    if is_learning(f) and step_is_due(f, block):
+        score_step(f, block)
+    if block.rates.since >= REFRESH:
+        set_rates(f, block)
+    mix(block)
+
+
+@inlined
+def _take_reading(f: Memory, block: Block, j: int) -> bool:
+    """Correct the bank with one reading. Return True if it was weighed, and did not only place the state."""
+    filters, progress, noise, work, channel = (
+        block.filters,
+        block.progress,
+        block.noise,
+        block.work,
+        block.plant.channels[j],
+    )
+    y, d = f.work.y[channel], len(block.plant.states)
+    for i in range(d):
+        work.h[i], work.rest[i] = block.plant.H[j, i], block.plant.rest[j, i]
+    if f.work.own_H or not progress.placed[j] or len(work.h) > d:
+        y = _prepare(f, block, j, y)
+        if math.isnan(y):
+            f.work.z[channel] = math.nan
+            return False
+    work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
+    step = quantum(f, channel)
+    compare(block, y, step / 2 if len(work.h) > d else 0.0, step)
+    if progress.placed[j] and progress.waited[j] != noise.spacing[j]:
+        _note_spacing(block, j)
+    progress.placed[j], progress.waited[j] = progress.placed[j] + 1, 0.0
+    vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
+    telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
+    taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
+    work.heaviness = 0.0
+    if weighed and f.settings.judging:
+        taken = weigh(f, block, j)
+    elif telling and not progress.scaled:
+        progress.scaled, noise.young[j] = True, 0
+    elif telling and not weighed:
+        size_up(block, j)
+        telling = False
+
+    lead = block.weights.lead
+    z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
+    f.work.z[channel] = z if weighed else math.nan
+    if weighed and f.readings.change[channel]:
+        ratio = abs(lane(filters.e, lead)) / f.readings.change[channel]
+        # A run of wrong readings may last a while, but not for ever.
+        progress.astray[j] = (progress.astray[j] + (1.0 if lane(taken, lead) else 0.1)) * (ratio > ASTRAY)
+        progress.hushed[j] = (progress.hushed[j] + 1) * (lane(filters.square, lead) < HUSHED)
+        if progress.hushed[j] >= YOUNG and len(progress.hushed) > 1 and f.settings.learns_gain:
+            noise.young[j], progress.hushed[j] = YOUNG, 0.0  # this sensor alone has grown quieter
+            progress.misled = progress.misled if progress.adopted else EVERYTHING
+        progress.noiseless = ratio < NOISELESS
+        if progress.astray[j] >= YOUNG and f.settings.learns_cov and (lane(taken, lead) or len(progress.astray) == 1):
+            progress.misled = max(progress.misled, STATE if progress.adopted else EVERYTHING)
+    if not f.form.fixed:
+        plain = len(work.h) == d and not f.work.own_H
+        mark_exact(f, channel, work.R / lane(filters.F, lead) if plain and weighed else 1.0, noise.evidence)
+    progress.memories += weighed * (1 - work.R / lane(filters.F, lead))
+    if is_learning(f) and lane(taken, CALM):
+        correct_sensitivity(block, j, bool(weighed and _teaches_calm(block) and not block.weights.upset))
+    correct(block, taken)
+    if telling and f.settings.learns_cov:
+        learn_scale(block, taken)
+    return bool(weighed)
+
+
+@inlined
+def _teaches_calm(block: Block) -> bool:
+    """Tell whether a sample counts for calm's noise: if calm explains it, or while that is young, a rung next to it."""
+    weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
+    near = block.progress.adopted and noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
+    return bool(near or lane(weight, CALM) > POOLED * lane(weight, lead))
+
+
+@kernel
+def _note_spacing(block: Block, j: int) -> None:
+    """Follow the usual time between a channel's readings. One long gap says little of that."""
+    progress, spacing = block.progress, block.noise.spacing
+    if progress.placed[j] > 1 or progress.samples > CONTEST[1]:
+        spacing[j] += (min(progress.waited[j], 4 * spacing[j]) - spacing[j]) / min(progress.placed[j] + 1, CONTEST[0])
+    elif progress.waited[j]:
+        spacing[j] = progress.waited[j]
+    if not progress.adopted and total(block.weights.weight * usable_rungs(block)) > 0:
+        block.weights.weight *= where(lane_numbers() < FIRST_RUNG, 1.0, usable_rungs(block))
+        block.weights.weight *= 1 / total(block.weights.weight)
+        block.weights.lead = argmax(without_rivals(block.weights.weight))
+
+
+@kernel
+def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
+    """Do what only some readings need. Return the reading to use, or NaN if it waits to be averaged with others."""
+    plant, filters, progress, h, rest = block.plant, block.filters, block.progress, block.work.h, block.work.rest
+    channel, d, lead = plant.channels[j], len(plant.states), block.weights.lead
+    if f.work.own_H:
+        for i in range(d):
+            h[i] = f.work.H[channel, plant.states[i]]
+        if plant.regression and not progress.adopted:
+            _find_units(block)
+    if progress.lost:
+        if progress.misled == EVERYTHING:
+            start_block(f, block)
+        elif progress.misled:
+            filters.dof *= 0.0
+            progress.scaled = progress.misled = False
+        lose(f, block)
+        progress.lost, progress.begun, lead = False, True, block.weights.lead
+        for i in range(len(h)):
+            filters.x[i] = broadcast(0.0, filters.x)
+    for k in range(len(h) - d):
+        h[d + k], rest[d + k] = f.readings.deviation[channel] * (k == j), 0.0
+    expected = explained = 0.0
+    for i in range(len(h)):
+        along = dot(cells(filters.P)[i, :, lead], h)
+        expected, explained = expected + h[i] * lane(filters.x[i], lead), explained + h[i] * along
+        rest[i] = along if f.work.own_H else rest[i]
+    if f.work.own_H:
+        for i in range(len(h)):
+            rest[i] = rest[i] / explained if explained > 0 else 0.0
+    if not progress.placed[j] and explained > STILL_VAGUE * sensor_variance(block, j):
+        for i in range(len(h)):  # so that no offset, however large, has to be filtered away
+            filters.x[i] += rest[i] * (y - expected)
+    elif progress.placed[j] and len(h) > d:
+        progress.pending[j], progress.averaged[j] = progress.pending[j] + y - expected, progress.averaged[j] + 1
+        if progress.waited[j] < plant.averaged:
+            return math.nan
+        y, progress.pending[j], progress.averaged[j] = expected + progress.pending[j] / progress.averaged[j], 0.0, 0.0
+    return y
+
+
+@kernel
+def _find_units(block: Block) -> None:
+    """Measure each coefficient of a regression by the running mean square of its column of H."""
+    units, h, count = block.noise.units, block.work.h, block.progress.placed[0] + 1
+    for i in range(len(units)):
+        size = 1 / units[i] + (h[i] ** 2 - 1 / units[i]) / count if count > 1 else h[i] ** 2
+        if SMALLEST < size < LARGEST:
+            block.noise.theta[i] /= size * units[i]
+            units[i] = 1 / size
+    set_ladder(block)
+
+
+@inlined
+def _has_outlasted_calm(block: Block) -> bool:
+    progress, lead = block.progress, block.weights.lead
+    if lead == CALM:
+        return False
+    if not progress.adopted:
+        return bool(progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead), CONTEST[1]))
+    return bool(lane(progress.recent, lead) > OUTDONE * lane(progress.recent, CALM))
+
+
+@kernel
+def _adopt(f: Memory, block: Block) -> None:
+    """Make the leading rung the calm filter, with the pool's noise as the point that gradient steps go on from."""
+    filters, weights, lead = block.filters, block.weights, block.weights.lead
+    for source in range(len(block.plant.Gt)):
+        q = pooled(block.rates.share, sqrt(sqrt(filters.q[source]))) ** 4  # as bandwidths
+        # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
+        block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
+    copy_lane(block, lead, CALM)
+    block.progress.recent = put(0.0, CALM, 1.0)
+    stay = put(0.0, CALM, minimum(filters.dwell[lead], REGIME))
+    filters.dwell[CALM] += stay
+    filters.dwell[lead] -= stay
+    weights.weight = put(put(weights.weight, CALM, lane(weights.weight, lead)), lead, 0.0)
+    weights.lead, block.progress.adopted, block.progress.just_adopted = CALM, True, True
+    pool(block)
+    forget_sensitivity(block)
+    drop_evidence(block, 0.0)
+    block.noise.backing = min(block.progress.samples, REGIME)
+    set_ladder(block)
+    set_rates(f, block)
+
+
+@inlined
+def _watch_scale(f: Memory, block: Block) -> None:
+    progress, lead = block.progress, block.weights.lead
+    scale = 1 / lane(block.filters.precision, lead)
+    if not progress.adopted or not progress.scale:
+        progress.scale = max(progress.scale, scale)
+    bound = OTHER_STREAM if progress.adopted else FALSE_START
+    sure = lane(block.filters.dof, lead) >= (CONTEST[0] if progress.adopted else YOUNG)
+    if sure and not (1 / bound < scale / progress.scale < bound or progress.noiseless) and f.settings.learns_cov:
+        progress.misled = EVERYTHING
+    progress.mean_scale += (scale - progress.mean_scale) / min(max(progress.calm, 1.0), LONGEST_MEMORY)

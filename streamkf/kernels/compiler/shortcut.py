@@ -1,0 +1,68 @@
+"""A quicker way through Numba's compiler.
+
+Left alone, Numba optimises every function again with all that it calls, at each level of the call tree; for these
+kernels that takes minutes. Here inner kernels are only translated, and LLVM optimises each entry once, whole.
+This leans on Numba's internals. If anything here fails, `jit.py` compiles in the ordinary way.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core import codegen, compiler, registry
+
+
+class _Translated(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """An inner kernel's LLVM code, as yet unoptimised, and the list of what it calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+class _Whole(_Translated):
+    """An entry, with everything that it calls."""
+
+    def finalize(self) -> None:
+        exported = {function.name for function in self._final_module.functions if not function.is_declaration}
+        for library in self._linking_libraries:  # the list grows as it is walked
+            if isinstance(library, _Translated):
+                self._linking_libraries += [x for x in library._linking_libraries if x not in self._linking_libraries]
+        for library in dict.fromkeys(self._linking_libraries):
+            self._final_module.link_in(library._get_module_for_linking(), preserve=True)
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.name not in exported:
+                function.linkage = "internal"
+        # The loops are short and already work on packs: unrolling or vectorising them only adds code.
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+        passes = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
+        self._finalize_final_module()
+
+
+class EntryCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba's pipeline, writing into one whole library."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+@functools.cache
+def translate(function: Callable[..., Any], arguments: tuple[Any, ...], inline: bool) -> Any:
+    """Return an inner kernel's code for these types."""
+    flags, target = compiler.Flags(), registry.cpu_target
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+    flags.error_model, flags.forceinline = "numpy", inline
+    library = _Translated(target.target_context.codegen(), function.__qualname__)
+    result = compiler.compile_extra(
+        target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+    )
+    if not inline:
+        library.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")
+    return result

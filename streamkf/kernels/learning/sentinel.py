@@ -1,0 +1,65 @@
+"""What wakes a sleeping bank. It decides nothing itself, so it can afford to be nervous.
+
+At the right gain, the whitened innovations z are independent with variance 1. Each lane is a CUSUM of the log-
+likelihood ratio for another law, z ~ N(γ h, v), where h is a fading mean of the past z with variance 1. Twelve have
+errors that go on or come back, over six lengths of time: a gain too low or too high. Four have another variance.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, lanes, whole
+from streamkf.kernels.compiler.simd import constant, largest, maximum, minimum, where
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Memory
+
+ALERT = 4.0  # deviations: a single error this large wakes the bank, and teaches the gain no more than one of this size
+SUSPICION = 6.0  # the log-likelihood ratio that wakes it
+CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
+_TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
+_PULLS = [0.6 * sign / math.sqrt(time) for time, sign in zip(_TIMES, [1] * 6 + [-1] * 6 + [0] * 4, strict=True)]
+_VARIANCES = [1.0] * 12 + [2.0, 1 / 2, 8.0, 1 / 8]
+_fades = constant(1 - 1 / time for time in _TIMES)
+_inflows = constant(pull * math.sqrt(1 - (1 - 1 / time) ** 2) for time, pull in zip(_TIMES, _PULLS, strict=True))
+_precisions = constant(0.5 / variance for variance in _VARIANCES)
+_offsets = constant(0.5 * math.log(variance) for variance in _VARIANCES)
+
+
+class Sentinel(Record):
+    """For each channel."""
+
+    expected: Array = lanes("m")  # γ h
+    ratio: Array = lanes("m")
+    alarm: int = whole()  # some ratio is above SUSPICION
+
+
+@inlined
+def watch(f: Memory, j: int, z: float) -> float:
+    """Take a whitened innovation. Return the channel's highest ratio."""
+    sentinel, miss = f.sentinel, z - f.sentinel.expected[j]
+    ratio = maximum(sentinel.ratio[j] + (0.5 * z * z - _offsets()) - miss * miss * _precisions(), 0.0)
+    sentinel.ratio[j], sentinel.expected[j] = ratio, _fades() * sentinel.expected[j] + _inflows() * z
+    return float(largest(ratio))
+
+
+@inlined
+def is_suspect(f: Memory, j: int) -> bool:
+    """Tell whether a channel's bank should be awake."""
+    return bool(largest(f.sentinel.ratio[j]) > SUSPICION)
+
+
+@inlined
+def evidence_for_lower_gain(f: Memory, j: int) -> float:
+    """Return the highest ratio for errors that come back."""
+    return float(largest(where(_inflows() < 0.0, f.sentinel.ratio[j], 0.0)))
+
+
+@kernel
+def calm_down(f: Memory, j: int, ratio: float) -> None:
+    """Bring a channel's ratios down to this."""
+    f.sentinel.ratio[j] = minimum(f.sentinel.ratio[j], ratio)
+    f.sentinel.expected[j] *= ratio > 0
