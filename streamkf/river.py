@@ -12,6 +12,7 @@ A feature that is absent, None or NaN is missing.
 """
 
 import copy
+import operator
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -57,8 +58,8 @@ class _Filtering(base.Estimator):
         u = _values(x, self._inputs)
         return f.step(y, u or None, None if self.time is None else x.get(self.time))
 
-    def _learn(self, y: Any, x: Features) -> None:
-        estimate = self._step(self.filter, y, x)
+    def _note(self, estimate: Estimate) -> None:
+        """Follow up a sample that the filter has taken."""
         if self.drift_detector is not None and not estimate.outliers.any() and (scores := self._scores(estimate)).size:
             self.drift_detector.update(float(scores.max()))
             if self.drift_detector.drift_detected:
@@ -86,10 +87,33 @@ class _OnFeatures(_Filtering):
     ) -> None:
         super().__init__(model, inputs, time, drift_detector, **options)
         self.features, self._channels = features, _names("features", features, model.m, "row of H")
+        self._latest: tuple[Features, list[Any], Any] | None = None
 
-    def _preview(self, x: Features) -> Estimate:
-        """Return what the filter would make of x as its next sample. River's queries must change nothing."""
-        return self._step(copy.copy(self.filter), _values(x, self._channels), x)
+    def _answer(self, estimate: Estimate) -> Any:
+        """Return what the estimator says of a sample with this estimate."""
+        raise NotImplementedError
+
+    def _learn(self, x: Features) -> None:
+        estimate = self._step(self.filter, _values(x, self._channels), x)
+        self._latest = x, self._used(x), self._answer(estimate)
+        self._note(estimate)
+
+    def _ask(self, x: Features) -> Any:
+        """Answer for x, and change nothing.
+
+        River's `Grouper` and anomaly filters learn a sample first, and then ask about the same dictionary. Equal
+        values prove nothing, since a sensor may well repeat itself, so any other dictionary is the next sample.
+        """
+        if self._latest and self._latest[0] is x and all(map(operator.is_, self._latest[1], self._used(x))):
+            return self._latest[2]
+        return self._answer(self._step(copy.copy(self.filter), _values(x, self._channels), x))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has been given no dictionary, and a pickle must not hold the caller's."""
+        return self.__dict__ | {"_latest": None}
+
+    def _used(self, x: Features) -> list[Any]:
+        return _values(x, (*self._channels, *self._inputs, self.time))
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -110,7 +134,7 @@ class KalmanForecaster(_Filtering, Forecaster):
 
     def learn_one(self, y: Any, x: Features | None = None) -> None:
         """Take the next measurement, with the features that hold its inputs and time."""
-        self._learn(y, x or {})
+        self._note(self._step(self.filter, y, x or {}))
 
     def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[Any]:
         """Return the next `horizon` measurements, one period apart. `xs` has their inputs; otherwise the last holds."""
@@ -130,8 +154,8 @@ class KalmanForecaster(_Filtering, Forecaster):
 class KalmanTransformer(_OnFeatures, base.Transformer):
     """Add the state estimate x(t|t) to the features, as `prefix` + each state's name.
 
-    `features` names the measurements, one for each row of H. Call `transform_one` on a sample before `learn_one`,
-    as a pipeline does: it treats its sample as the next one, and changes nothing.
+    `features` names the measurements, one for each row of H. `transform_one` changes nothing. It treats its sample
+    as the next one, unless that is the very dictionary that `learn_one` was last given.
 
     >>> tracker = KalmanTransformer(Model.constant_velocity(dt=1.0), "range")
     >>> for t in range(50):
@@ -155,23 +179,29 @@ class KalmanTransformer(_OnFeatures, base.Transformer):
 
     @property
     def _supervised(self) -> bool:
-        """No target is used. But a pipeline lets an unsupervised step learn first, which would count x twice."""
+        """No target is used. But this makes a pipeline ask first and then learn, which needs no recognising of x."""
         return True
 
     def learn_one(self, x: Features, y: Any = None) -> None:
         """Take the next sample. The target is ignored."""
-        self._learn(_values(x, self._channels), x)
+        self._learn(x)
+        if y is not None:  # only a pipeline that has asked about x already passes a target
+            self._latest = None
+
+    def _answer(self, estimate: Estimate) -> list[float]:
+        return list(estimate.state.tolist())
 
     def transform_one(self, x: Features) -> dict[Any, Any]:
         """Return x with the states added."""
-        states = zip(self.model.states, self._preview(x).state.tolist(), strict=True)
+        states = zip(self.model.states, self._ask(x), strict=True)
         return {**x, **{f"{self.prefix}{name}": value for name, value in states}}
 
 
 class KalmanAnomalyDetector(_OnFeatures, base.AnomalyDetector):
     """Score a sample by its normalised innovation: how many deviations its worst channel is from the prediction.
 
-    `features` names the measurements, one for each row of H. Call `score_one` on a sample before `learn_one`.
+    `features` names the measurements, one for each row of H. `score_one` changes nothing. It treats its sample as
+    the next one, unless that is the very dictionary that `learn_one` was last given.
 
     >>> detector = KalmanAnomalyDetector(Model.random_walk(), "heat")
     >>> for heat in np.random.default_rng(0).normal(20, 0.1, size=500):
@@ -182,11 +212,14 @@ class KalmanAnomalyDetector(_OnFeatures, base.AnomalyDetector):
 
     def learn_one(self, x: Features) -> None:
         """Take the next sample."""
-        self._learn(_values(x, self._channels), x)
+        self._learn(x)
+
+    def _answer(self, estimate: Estimate) -> float:
+        return float(self._scores(estimate).max(initial=0.0))
 
     def score_one(self, x: Features) -> float:
         """Return the score, which is 0 for a missing or late sample, and for a channel's first 20 readings."""
-        return float(self._scores(self._preview(x)).max(initial=0.0))
+        return float(self._ask(x))
 
 
 def _values(x: Features, names: tuple[Hashable, ...]) -> list[Any]:

@@ -98,6 +98,35 @@ def test_a_pipeline_sees_the_filtered_state_both_to_predict_and_to_learn(in_unio
         assert all(x["d"] == 1 for x in seen)
 
 
+@pytest.mark.parametrize("shape", ["alone", "in a union", "before a selection"])
+@pytest.mark.parametrize("predicts", [True, False])
+def test_a_grouper_counts_each_sample_once(shape, predicts):
+    """The readings are whole numbers, so each sensor often repeats its last one."""
+    y = {name: simulate(LEVEL, 0.05, 0.2, 150, seed=k).y[:, 0].round() for k, name in enumerate("ab")}
+    inner, recorder = KalmanTransformer(LEVEL, "v"), Recorder()
+    grouper = compose.Grouper(inner | compose.Select("kalman_level") if "selection" in shape else inner, "id")
+    pipeline = (grouper + compose.Select("id") if "union" in shape else grouper) | recorder
+    for row in zip(*y.values(), strict=True):
+        for name, v in zip(y, row, strict=True):
+            x = {"id": name, "v": int(v)}
+            if predicts:
+                pipeline.predict_one(x)
+            pipeline.learn_one(x, 0.0)
+    expected = np.hstack([AdaptiveFilter(LEVEL).run(own).state for own in y.values()]).ravel()
+    assert_array_equal([x["kalman_level"] for x in recorder.learned], expected)
+    assert recorder.asked == recorder.learned * predicts
+
+
+def test_a_learned_sample_keeps_its_score_until_its_dictionary_is_refilled():
+    detector, x = KalmanAnomalyDetector(LEVEL, "v"), {}
+    for x["v"] in simulate(LEVEL, 1, 4, 100, seed=0).y[:, 0].tolist():
+        score = detector.score_one(dict(x))
+        assert detector.score_one(x) == score
+        detector.learn_one(x)
+        assert detector.score_one(x) == score
+    assert detector.score_one(dict(x)) != score
+
+
 def test_transformer_may_end_a_pipeline_or_precede_steps_without_a_target():
     last = compose.Discard("w") | KalmanTransformer(LEVEL, "v")
     scorer = KalmanTransformer(LEVEL, "v") | KalmanAnomalyDetector(LEVEL, "kalman_level")
