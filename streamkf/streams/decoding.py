@@ -3,6 +3,7 @@
 import re
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from streamkf.core.arrays import Array
 from streamkf.model import Model
 from streamkf.streams.limits import Limits, Refusal
 from streamkf.streams.messages import Encoding, Format, Numbers, Sample
+from streamkf.streams.nesting import depth_test
 
 Decoded = Sample | list[Sample] | Array
 Decoder = Callable[[bytes], Decoded]
@@ -20,11 +22,17 @@ Decoder = Callable[[bytes], Decoded]
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # Python's own json module writes NaN and Infinity, which JSON does not have. Strings are matched to be left alone.
 _STRING_OR_NOT_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity', re.DOTALL)
-_DIGEST = 200  # characters of a decoder's complaint, which may quote the sender
+DIGEST = 200  # characters of a decoder's complaint, which may quote the sender
 
 
 class _Annotated(Sample, forbid_unknown_fields=False):
     """A sample with keys of the sensor's own, which are ignored."""
+
+
+class _Named(msgspec.Struct):
+    """What can still be read of a malformed sample."""
+
+    stream: str | None = None
 
 
 class Columns(NamedTuple):
@@ -56,28 +64,30 @@ def _raw_decoder(format: str) -> Decoder:
 
 
 def _object_decoder(encoding: Encoding, limits: Limits) -> Decoder:
-    """The types of plain samples bound their nesting, so only a payload that is not plain needs a closer look."""
+    """The types of plain samples bound their nesting, so only a payload that is not plain needs a closer look.
+
+    Ignored keys are skipped, never built, so they cost no memory however wide they are.
+    """
     codec: Any = getattr(msgspec, encoding)
     plain: Decoder = codec.Decoder(Sample | list[Sample]).decode
+    annotated: Decoder = codec.Decoder(_Annotated | list[_Annotated]).decode
+    named, too_deep = codec.Decoder(_Named).decode, depth_test(encoding, limits.nesting)
 
     def decode(payload: bytes) -> Decoded:
         try:
             return plain(payload)
         except _UNREADABLE:
             pass
-        tree = None
+        if too_deep(payload):
+            raise limits.refusal("nesting", f"the payload nests more than {limits.nesting} deep")
+        payload = _finite_json(payload) if encoding == "json" else payload
         try:
-            tree = codec.decode(_finite_json(payload) if encoding == "json" else payload)
-            if not _deeper(tree, limits.nesting):
-                samples: Decoded = msgspec.convert(tree, _Annotated | list[_Annotated])
-                return samples
-        except RecursionError:
-            pass
-        except (msgspec.DecodeError, ValueError, TypeError, OverflowError) as error:
-            name = tree.get("stream") if isinstance(tree, dict) else None
-            problem = f"the payload is not a sample in {encoding}: {str(error)[:_DIGEST]}"
-            raise Refusal("malformed", problem, name if isinstance(name, str) else None) from None
-        raise limits.refusal("nesting", f"the payload nests more than {limits.nesting} deep")
+            return annotated(payload)
+        except _UNREADABLE as error:
+            refusal = Refusal("malformed", f"the payload is not a sample in {encoding}: {str(error)[:DIGEST]}")
+        with suppress(*_UNREADABLE):
+            refusal.stream = named(payload).stream
+        raise refusal
 
     return decode
 
@@ -86,16 +96,6 @@ def _finite_json(payload: bytes) -> bytes:
     if b"NaN" not in payload and b"Infinity" not in payload:
         return payload
     return _STRING_OR_NOT_FINITE.sub(lambda match: match[1] or b"null", payload)
-
-
-def _deeper(tree: Any, limit: int) -> bool:
-    level = [tree]
-    for _ in range(limit + 1):
-        level = [node.values() if type(node) is dict else node for node in level if type(node) in (dict, list)]
-        if not level:
-            return False
-        level = list(chain.from_iterable(level))
-    return True
 
 
 def as_row(name: str, value: Numbers, size: int) -> list[float | None]:

@@ -1,6 +1,7 @@
 """Seeded property tests: whatever comes, the answer is estimates or a refusal."""
 
 import json
+import tracemalloc
 
 import msgspec
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamkf.streams.nesting import depth_test
 from tests.streams.rig import Rig
 
 MODEL = {"A": [[0.9, 0.0], [0.0, 1.0]], "H": [[1.0, 0.0], [0.0, 1.0]], "B": [[1.0], [0.0]]}
@@ -65,3 +67,46 @@ def test_a_batch_is_read_as_its_samples_are(batch):
     singly, batched = Rig(MODEL, format="msgpack"), Rig(MODEL, format="msgpack")
     answers = [singly.take(message) for message in batch]
     assert batched.take(batch) == (None if None in answers else answers)
+
+
+def depth(value):
+    inner = value.values() if isinstance(value, dict) else value
+    return 1 + max(map(depth, inner), default=0) if isinstance(value, dict | list) else 0
+
+
+texts = st.text('[]{}"\\a', max_size=4) | st.sampled_from(["[" * 40, "\x91" * 300, "{" * 70_000])
+trees = st.recursive(
+    numbers | st.booleans() | texts,
+    lambda inner: st.lists(inner, max_size=3) | st.lists(inner, min_size=17) | st.dictionaries(texts, inner),
+    max_leaves=30,
+)
+
+
+@pytest.mark.parametrize("format", ["json", "msgpack"])
+@quick
+@given(trees)
+def test_the_depth_is_that_of_the_decoded_value(format, tree):
+    payload = getattr(msgspec, format).encode([tree])
+    assert not depth_test(format, depth(tree) + 1)(payload)
+    assert depth_test(format, depth(tree))(payload)
+
+
+@pytest.mark.parametrize("size", [0, 1, 2, 4, 8, 16, 17, 300, 70_000])
+def test_every_length_of_messagepack_is_stepped_over(size):
+    filler = b"\x91" * size
+    leaves = [filler, msgspec.msgpack.Ext(1, filler), [0] * size, dict.fromkeys(range(size)), -145 * size, 145 * size]
+    payload = msgspec.msgpack.encode([*leaves, [[[]]]])
+    assert [depth_test("msgpack", limit)(payload) for limit in (3, 4)] == [True, False]
+
+
+@pytest.mark.parametrize("format", ["json", "msgpack"])
+@pytest.mark.parametrize("y", [1, "high"])
+def test_a_wide_ignored_key_is_not_built(format, y):
+    rig, width = Rig(format=format), 4_000_000 if format == "msgpack" else 1_300_000
+    payload = getattr(msgspec, format).encode({"y": y, "extra": [{}] * width})
+    tracemalloc.start()
+    answer = rig.take(payload)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert answer["status"] == "ok" if y == 1 else rig.table.refusals == {"malformed": 1}
+    assert peak < 40 * 2**20
