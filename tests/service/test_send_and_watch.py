@@ -159,6 +159,26 @@ a/s {"y": [1], "u": [2], "t": 3.5, "seq": 4}\na/z {"battery": 9}\n"""
     assert notes[-1] == "3 of 8 lines were skipped"
 
 
+def test_mosquitto_json_over_several_lines(tmp_path):
+    pretty = json.dumps({"note": "} [", "y": [1.5, 2], "more": {"a": []}}, indent=2)
+    text = f'a/1 {pretty}\na/cut {{\n  "y": 7,\na/2 {{\n"y": 3\n}}\n  "y": 4\na/3 [\n5\n]\na/4 {{'
+    rows, notes = mosquitto(tmp_path, text)
+    assert rows == [("a/1", {"y": [1.5, 2]}), ("a/2", {"y": [3]}), ("a/3", {"y": [5]})]
+    assert notes[-1] == "3 of 6 lines were skipped"
+
+
+@pytest.mark.parametrize("status", ["uptime 120", "offline since 1700000000", "error [5]", "200 5", "true", "none"])
+def test_a_status_message_makes_no_stream(tmp_path, status):
+    rows, notes = mosquitto(tmp_path, f"a/status {status}\na/living room/t 1\na/living room/t none\na/big room\t2\n")
+    assert rows == [("a/living room/t", {"y": [1]}), ("a/living room/t", {"y": [None]}), ("a/big room", {"y": [2]})]
+    assert "line 1" in notes[1]
+
+
+def test_each_topic_has_its_own_way_of_writing_times(tmp_path):
+    text = 'a {"v": 1, "at": 1704067210000}\nb {"v": 2, "at": 1704067210}\nc {"v": 3, "at": "2024-01-01T00:00:10Z"}\n'
+    assert [sample["t"] for _, sample in mosquitto(tmp_path, text, columns=("v",), time=("at",))[0]] == [1704067210] * 3
+
+
 def test_mosquitto_json_by_keys(tmp_path):
     text = 'tele/a {"Time": "2024-01-01T00:00:10Z", "DHT": {"Temp": 20.5, "Hum": "40"}}\ntele/a {"DHT": {"Hum": -99}}\n'
     rows, _ = mosquitto(tmp_path, text, columns=("dht.temp", "DHT.Hum"), time=("Time",), missing=("-99",))
@@ -171,6 +191,7 @@ def test_mosquitto_json_by_keys(tmp_path):
         ("a/b 1\n", True),
         ("temp 21.5\n", True),
         ('$SYS/up 4 seconds\nplug {"y": 1}\n', True),
+        ('a/b {\n  "y": 1,\n  "t": 2\n}\n', True),
         ("Run 3\nx\n1\n2\n", False),
         ("m/s deg\n1 2\n", False),
         ("2024-01-01T00:00:00 1\n", False),
