@@ -3,7 +3,7 @@
 FROM python:3.13-slim AS build
 COPY pyproject.toml README.md /src/
 COPY streamkf /src/streamkf
-RUN python -m venv /opt/streamkf && /opt/streamkf/bin/pip install --no-cache-dir /src
+RUN python -m venv /opt/streamkf && /opt/streamkf/bin/pip install --no-cache-dir "/src[mqtt]"
 
 FROM python:3.13-slim
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin streamkf \

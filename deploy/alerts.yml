@@ -13,7 +13,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: streamkf is stalled or cannot save. /health says which.
+          summary: streamkf is stalled, cannot save or has lost its broker. /health says which.
 
       - alert: StreamkfCheckpointStale
         expr: time() - streamkf_checkpoint_timestamp_seconds > 120
@@ -27,7 +27,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Nobody reads the PUSH output, so the senders are held up.
+          summary: Nobody reads the PUSH output, or the broker is away, so the senders are held up.
 
       - alert: StreamkfSlowReader
         expr: increase(streamkf_output_overflows_total[10m]) > 0
@@ -68,6 +68,25 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A client with an unknown key tried to connect. The log has its key.
+
+      - alert: StreamkfSensorSilent
+        expr: streamkf_silent_streams > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Some sensors have stopped reporting. streamkf ask lists them, and forgets those that are gone for good.
+
+      - alert: StreamkfBrokerRefuses
+        expr: increase(streamkf_output_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The MQTT broker would not take some messages, and they are lost. The log says why.
+
+      - alert: StreamkfReloadFailed
+        expr: increase(streamkf_reloads_total{outcome="failed"}[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A reload was refused, and the old configuration goes on. The log says why.
 
       - alert: StreamkfNoMessages
         expr: sum without (input) (rate(streamkf_messages_total[10m])) == 0

@@ -16,10 +16,13 @@ tests:
       - {series: 'streamkf_streams_limit{job="streamkf"}', values: 100x42}
       - {series: 'streamkf_denied_clients_total{job="streamkf"}', values: 0x10 0+1x30}
       - {series: 'streamkf_messages_total{job="streamkf", input="0"}', values: 0+10x10 100x30}
+      - {series: 'streamkf_silent_streams{job="streamkf"}', values: 0x10 1x30}
+      - {series: 'streamkf_output_dropped_total{job="streamkf"}', values: 0x10 0+1x30}
+      - {series: 'streamkf_reloads_total{job="streamkf", outcome="failed"}', values: 0x10 1x30}
     promql_expr_test:
       - expr: ALERTS
         eval_time: 10m
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing"})
         eval_time: 35m
-        exp_samples: [{labels: "{}", value: 11}]
+        exp_samples: [{labels: "{}", value: 14}]

@@ -11,7 +11,7 @@ import click
 from streamkf.errors import InputError
 
 # Each name is a module of this package, with dashes as underscores, that defines `command`.
-COMMANDS = ("demo", "filter", "export-c", "serve", "send", "watch", "check", "inspect", "forget", "keygen")
+COMMANDS = ("demo", "filter", "export-c", "serve", "send", "watch", "ask", "check", "inspect", "forget", "keygen")
 
 
 class _BadInput(click.ClickException):

@@ -1,4 +1,4 @@
-"""The options with which `send` and `watch` reach the service."""
+"""The options with which `send`, `watch` and `ask` reach the service."""
 
 from collections.abc import Callable
 from pathlib import Path

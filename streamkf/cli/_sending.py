@@ -1,20 +1,20 @@
 """Put rows on the wire for `send`."""
 
 import json
-import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from functools import partial
 from itertools import repeat
 from typing import Self
 
-import zmq
 from msgspec.structs import replace
 
 from streamkf.reader import Block, LogReader, ReadOptions
 from streamkf.reader.lines import Lines
 from streamkf.reader.options import Notify
-from streamkf.service.client import Delivery, Route
+from streamkf.service.client import Route
+from streamkf.service.delivery import open_delivery
+from streamkf.service.endpoints import LONGEST_QUEUE
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Limits, Refusal
 from streamkf.streams.messages import ENCODERS, Encoding, Sample
@@ -22,8 +22,8 @@ from streamkf.streams.messages import ENCODERS, Encoding, Sample
 Row = tuple[str, Sample]
 
 CLOCK_STEP = 10.0  # seconds: a stamp further back than this is a new clock, not a row out of order
-HELD_UP = 5.0  # seconds of waiting on the service before saying so
-ABORT_LINGER_MS = 1000
+QUEUED_SAMPLES = 500_000  # at most, which bounds the queue's bytes whatever the batch
+SHOW_EVERY = 0.1  # seconds between reports of progress at a pace
 _SAMPLE_KEYS = frozenset(Sample.__struct_fields__)
 
 
@@ -93,51 +93,49 @@ class Sender:
     """A connection to the service. Leaving its `with` block waits until everything has gone out."""
 
     def __init__(self, route: Route, format: Encoding, batch: int, timeout: float, say: Callable[[str], None]) -> None:
-        self._encode, self._batch, self._say, self._endpoint = ENCODERS[format], batch, say, route.endpoint
-        self._delivery = Delivery(route, timeout, say)
-        self._socket = self._delivery.socket
-        self.samples = 0
+        self._encode, self._batch = ENCODERS[format], batch
+        self.delivery = open_delivery(route, timeout, say, queue=min(max(QUEUED_SAMPLES // batch, 1), LONGEST_QUEUE))
+        self.samples, self._shown_at = 0, 0.0
 
-    def send(self, rows: list[Row], pacer: Pacer | None) -> None:
-        """Send rows that have arrived together. A batch never waits for later ones."""
+    def send(self, rows: list[Row], pacer: Pacer | None, progress: Callable[[float], None]) -> None:
+        """Send rows that have arrived together, and tell `progress` the share of them that is done.
+
+        A batch never waits for later rows.
+        """
         pending: dict[str, list[Sample]] = {}
-        for name, sample in rows:
+        for done, (name, sample) in enumerate(rows):
             if pacer:
-                time.sleep(max(pacer.due(sample.t, time.monotonic()) - time.monotonic(), 0))
+                self._wait(pacer.due(sample.t, time.monotonic()), partial(progress, done / len(rows)))
             batch = pending.setdefault(name, [])
             batch.append(sample)
             if len(batch) == self._batch:
                 self._put(name, pending.pop(name))
         for name, batch in pending.items():
             self._put(name, batch)
+        self.delivery.settle()  # the next rows of a pipe may be long in coming
+        progress(1.0)
+
+    def _wait(self, due: float, show: Callable[[], None]) -> None:
+        while True:
+            if (now := time.monotonic()) > self._shown_at + SHOW_EVERY:
+                self._shown_at = now
+                show()
+            if now >= due:
+                return
+            self.delivery.pause(min(due - now, SHOW_EVERY))
 
     def _put(self, name: str, samples: list[Sample]) -> None:
         payload = self._encode(samples if self._batch > 1 else samples[0])
-        frames = [name.encode(errors="surrogateescape"), payload] if name else [payload]
-        try:
-            self._socket.send_multipart(frames, zmq.DONTWAIT)
-        except zmq.Again:
-            with self._held_up():
-                self._socket.send_multipart(frames)
+        self.delivery.put(name.encode(errors="surrogateescape"), payload)
         self.samples += len(samples)
-
-    @contextmanager
-    def _held_up(self) -> Iterator[None]:
-        text = f"{self._endpoint} takes no more for now: the service is away, or nobody reads its output. Waiting"
-        timer = threading.Timer(HELD_UP, self._say, [text])
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        """The rows before a bad line are still delivered. Only Ctrl-C gives up on them."""
-        if kind is KeyboardInterrupt:
-            self._delivery.close(ABORT_LINGER_MS)
-            return
-        with self._held_up():
-            self._delivery.finish()
+        """The rows before a bad line are still delivered. Only Ctrl-C, or a service that cannot go on, gives up."""
+        try:
+            if kind is not KeyboardInterrupt and not self.delivery.hopeless:
+                self.delivery.finish()
+        finally:
+            self.delivery.close()

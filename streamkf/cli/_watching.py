@@ -2,7 +2,9 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, get_args
 
 import msgspec
@@ -19,6 +21,8 @@ Message = tuple[str, dict[str, Any]]
 
 POLL_MS = 100  # the longest that a table goes without a chance to redraw
 BURST = 1000  # messages between two flushes, at most
+CATCH_UP = 20_000  # messages that a subscriber reads between two bursts, at most
+READ_AHEAD = 128 * 2**20  # bytes
 WARNINGS = 10, 1.0  # at once, then a second
 
 
@@ -28,24 +32,35 @@ def subscriptions(streams: Collection[str]) -> list[bytes]:
 
 
 def listen(sock: Socket, streams: Collection[str], patience: float) -> Iterator[list[Message]]:
-    """Yield what has arrived, often nothing, until there has been silence for `patience` seconds."""
+    """Yield what has arrived, often nothing, until there has been silence for `patience` seconds.
+
+    A subscriber reads ahead, up to a number of bytes, since a PUB output waits for nobody.
+    """
     wanted, heard = set(subscriptions(streams)), time.monotonic()
+    ahead: deque[list[bytes]] = deque()
+    size, reads = 0, CATCH_UP if sock.type == zmq.SUB else BURST
     while True:
-        burst: list[Message] = []
-        if sock.poll(POLL_MS):
-            try:
-                while len(burst) < BURST:
-                    frames = sock.recv_multipart(zmq.DONTWAIT)
-                    if streams and frames[0] not in wanted:
-                        break
-                    burst += _unpack(frames)
-            except zmq.Again:
-                pass
-        elif time.monotonic() - heard > patience:
+        if not (ahead or sock.poll(POLL_MS)) and time.monotonic() - heard > patience:
             return
+        with suppress(zmq.Again):
+            for _ in range(reads if sock.type == zmq.SUB or not ahead else 0):
+                if size > READ_AHEAD:
+                    break
+                frames = sock.recv_multipart(zmq.DONTWAIT)
+                if not streams or frames[0] in wanted:
+                    ahead.append(frames)
+                    size += _size(frames)
+        burst: list[Message] = []
+        while ahead and len(burst) < BURST:
+            size -= _size(frames := ahead.popleft())
+            burst += _unpack(frames)
         yield burst
         if burst:
             heard = time.monotonic()
+
+
+def _size(frames: list[bytes]) -> int:
+    return sum(map(sys.getsizeof, frames), sys.getsizeof(frames))
 
 
 def _unpack(frames: list[bytes]) -> list[Message]:

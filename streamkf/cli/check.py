@@ -22,7 +22,7 @@ def command(config: Path) -> None:
     if setup.store:
         check_store(setup.store, setup.rules)
     for name, link in setup.config.links():
-        secrecy = "CURVE" if setup.keys and not link.plaintext else "plain text"
+        secrecy = setup.secrecy(name, link)
         verb = "binds" if link.bind else "connects to"
         click.echo(f"{name}: {link.socket.upper()} {verb} {link.endpoint}, {link.format}, {secrecy}")
     for i, rule in enumerate(setup.rules):

@@ -11,7 +11,7 @@ import click
 def command(store: Path, streams: str) -> None:
     """Delete saved streams, so that they start anew.
 
-    STREAMS is a name, or a glob such as 'boiler/*'. The service must be stopped.
+    STREAMS is a name, or a glob such as 'boiler/*'. The service must be stopped: while it runs, use `streamkf ask`.
     """
     from contextlib import closing
 

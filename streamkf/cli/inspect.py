@@ -1,6 +1,7 @@
 """`streamkf inspect`."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,7 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
     if stream is not None and not reports:
         raise InputError(f"{store} has no stream called {stream!r}")
     if as_json:
-        for report in reports:
-            click.echo(json_line(report))
+        click.echo(b"".join(json_line(report) + b"\n" for report in reports), nl=False)
     else:
         _print_table(reports)
     if damaged := [report["stream"] for report in reports if "error" in report]:
@@ -35,16 +35,22 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
 
 
 def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
+    import msgspec
+
     from streamkf.cli._warm_up import compile_loudly
     from streamkf.errors import SavedStateError
     from streamkf.filter import AdaptiveFilter
     from streamkf.service.store import read_rows
     from streamkf.streams.stream import describe
 
+    compile_once = cache(compile_loudly)
     for row in read_rows(store, stream):
-        compile_loudly(say)
         try:
-            report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
+            if row.report:
+                report = msgspec.json.decode(row.report)
+            else:
+                compile_once(say)
+                report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
         except SavedStateError as error:
             report = {"stream": row.name, "error": str(error)}
         yield report | {"saved_at": row.saved_at}
@@ -67,7 +73,10 @@ def _print_table(reports: list[dict[str, Any]]) -> None:
         else:
             figures = numbers(report["nis"], 3), numbers(report["spectral_radius"], 4)
             rows.append([name, str(report["samples"]), report["verdict"], *figures, saved, numbers(report["gain"], 4)])
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        cells = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True))
-        click.echo("  ".join(cells).rstrip())
+
+    def size(cell: str) -> int:
+        return len(cell) if cell.isascii() else cell_len(cell)
+
+    widths = [max(map(size, column)) for column in zip(*rows, strict=True)]
+    padded = ([cell + " " * (width - size(cell)) for cell, width in zip(row, widths, strict=True)] for row in rows)
+    click.echo("\n".join("  ".join(cells).rstrip() for cells in padded))

@@ -34,7 +34,7 @@ _POSITIVE = click.FloatRange(1e-6, 1e6)
 @click.option(
     "--timeout", type=_POSITIVE, default=30, metavar="SECONDS", help="How long to wait for first contact. [default: 30]"
 )
-@route_options("push", "pub")
+@route_options("push", "pub", "dealer")
 def command(
     file: str,
     stream: str | None,
@@ -51,7 +51,11 @@ def command(
     """Send a log, or a live pipe, to a service.
 
     FILE is CSV, TSV, JSON lines or the output of `mosquitto_sub -v`. Without it, or with -, standard input is read.
-    A service that falls behind slows the sending down, and nothing is dropped.
+    A service that falls behind slows the sending down.
+
+    An input with socket = "router" acknowledges: each sample counts exactly once, even through a graceful restart,
+    and refusals end in status 2. Other inputs tell nothing, and lose what is on its way when the connection breaks.
+    If samples may have been lost, the status is 1.
     """
     from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
     from streamkf.cli._sending import Pacer, Sender, looks_like_samples, sample_rows, table_rows
@@ -74,8 +78,18 @@ def command(
             blocks = mosquitto_rows(lines, reading, stream, print_note)
         else:
             blocks = table_rows(lines, reading, stream or default, print_note)
-        with Sender(way, format, batch, timeout, say) as sender, progress(lines.size, pacer is None) as advance:
+        with Sender(way, format, batch, timeout, say) as sender, progress(lines.size) as advance:
+            start = 0
+
+            def show(share: float) -> None:
+                advance(round(start + share * (lines.position - start)), sender.samples)
+
             for rows in blocks:
-                sender.send(rows, pacer)
-                advance(lines.position, sender.samples)
+                sender.send(rows, pacer, show)
+                start = lines.position
+    delivery = sender.delivery
     say(f"sent {sender.samples:,} sample{'s' * (sender.samples != 1)} to {way.endpoint}")
+    if refusals := delivery.refusals():
+        raise InputError(refusals)
+    if delivery.doubt:
+        raise click.ClickException(delivery.doubt)

@@ -46,12 +46,14 @@ def command(
 
     from streamkf.cli._watching import Lines, listen, subscriptions
     from streamkf.service.client import Route, dial
+    from streamkf.service.endpoints import receive_queue
+    from streamkf.streams.limits import Limits
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     patience = timeout or math.inf
     with suppress(KeyboardInterrupt), zmq.Context() as context:
-        topics = subscriptions(streams)
-        with dial(context, Route(endpoint, **route), ("sub", "pull"), topics=topics, timeout=patience, say=say) as sock:
+        way, topics, queue = Route(endpoint, **route), subscriptions(streams), receive_queue(endpoint, Limits())
+        with dial(context, way, ("sub", "pull"), topics=topics, timeout=patience, say=say, queue=queue) as sock:
             bursts = listen(sock, streams, patience)
             if as_json or show or not sys.stdout.isatty():
                 say(f"watching {endpoint}")

@@ -4,11 +4,15 @@ import asyncio
 import logging
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+import msgspec
 
 from streamkf.service.config import State
-from streamkf.service.sockets import TURN
+from streamkf.service.failures import PassingError
+from streamkf.service.roles import TURN
 from streamkf.service.store import Store, StoreError
-from streamkf.streams.stream import Stream
+from streamkf.streams.stream import Stream, describe
 from streamkf.streams.table import Table
 
 log = logging.getLogger("streamkf")
@@ -20,7 +24,7 @@ class Checkpoints:
     """Filters become bytes on the event loop, between two messages. One thread does all the writing, in order."""
 
     def __init__(self, store: Store, table: Table, state: State) -> None:
-        self._store, self._table, self._state = store, table, state
+        self.store, self._table, self._state = store, table, state
         self._writer = ThreadPoolExecutor(1, "streamkf-store")
         self.problem: str | None = None
         self.failures = 0
@@ -38,36 +42,54 @@ class Checkpoints:
 
     async def save(self) -> bool:
         """Write every unsaved stream. A failure is logged once and kept in `problem`, and costs nothing saved."""
-        start, streams = time.monotonic(), list(self._table.unsaved.values())
+        start, keys, live = time.monotonic(), list(self._table.unsaved), self._table.live
         try:
-            for first in range(0, len(streams), CHUNK):
-                await self._save_chunk(streams[first : first + CHUNK])
-            if streams:
-                await asyncio.wrap_future(self._writer.submit(self._store.sync))
+            await self._restore()
+            for first in range(0, len(keys), CHUNK):
+                await self._save_chunk(keys[first : first + CHUNK])
+            if keys:
+                await asyncio.wrap_future(self._writer.submit(self.store.sync))
+                await self._restore()
         except StoreError as error:
             if self.problem is None:
-                log.error("a checkpoint failed, and will be tried again: %s. Is the disk full?", error)
+                hint = ". Is the disk full?" * isinstance(error, PassingError)
+                log.error("a checkpoint failed, and will be tried again: %s%s", error, hint)
             self.problem = str(error)
             self.failures += 1
-            self._table.unsaved.update((stream.key, stream) for stream in streams)
+            self._table.unsaved.update((key, live[key]) for key in keys if key in live)
             return False
         if self.problem is not None:
             log.info("checkpoints work again")
         self.problem, self.succeeded_at, self.seconds = None, time.time(), time.monotonic() - start
         return True
 
-    async def _save_chunk(self, streams: list[Stream]) -> None:
-        rows, counts, turn = [], [], time.monotonic()
-        for stream in streams:
-            rows.append((stream.name, stream.rule.model, stream.filter.to_bytes()))
-            counts.append(stream.n)
+    async def _restore(self) -> None:
+        if await asyncio.wrap_future(self._writer.submit(self.store.restore)):
+            self.failures += 1
+
+    def _current(self, stream: Stream) -> bool:
+        """During any await, a stream may be forgotten, or replaced by itself under reloaded settings."""
+        return self._table.live.get(stream.key) is stream
+
+    async def _save_chunk(self, keys: list[bytes]) -> None:
+        taken, reports, turn = [], {}, time.monotonic()
+        for key in keys:
+            if stream := self._table.unsaved.get(key):
+                taken.append((stream, stream.n, stream.filter.to_bytes()))
+                with suppress(ArithmeticError, ValueError):  # figures that cannot be had must not keep it unsaved
+                    reports[stream.name] = msgspec.json.encode(describe(stream.name, stream.filter))
             if time.monotonic() - turn > TURN:
                 await asyncio.sleep(0)
                 turn = time.monotonic()
-        await asyncio.wrap_future(self._writer.submit(self._store.save, rows))
-        for stream, n in zip(streams, counts, strict=True):
-            if stream.n == n:
+        rows = [(stream.name, stream.rule.model, saved) for stream, _, saved in taken if self._current(stream)]
+        await asyncio.wrap_future(self._writer.submit(self.store.save, rows, reports))
+        for stream, n, _ in taken:
+            if stream.n == n and self._current(stream):
                 del self._table.unsaved[stream.key]
+
+    def forget(self, names: list[str]) -> int:
+        """Delete saved streams, after any write that is under way. It blocks, so that no sample can come between."""
+        return self._writer.submit(self.store.delete, names).result()
 
     def close(self) -> None:
         """Wait for a write that is under way."""

@@ -10,11 +10,15 @@ import stat
 import zmq
 
 from streamkf.errors import InputError
+from streamkf.service.failures import failure
+from streamkf.streams.limits import Limits
 
 Socket = zmq.Socket[bytes]
 
 # A peer that vanished is noticed after about a minute. ZeroMQ's own heartbeats lose messages when a queue is full.
 KEEPALIVE = {zmq.TCP_KEEPALIVE: 1, zmq.TCP_KEEPALIVE_IDLE: 30, zmq.TCP_KEEPALIVE_INTVL: 10, zmq.TCP_KEEPALIVE_CNT: 3}
+OPENED = zmq.EVENT_CONNECTED | zmq.EVENT_ACCEPTED  # a monitor's news of a connection, with its descriptor
+LONGEST_QUEUE = 1000  # messages from one sender, unless limits.input_queue says otherwise
 _TCP = re.compile(r"tcp://(?P<host>[^\s/;]+):(?P<port>[0-9]{1,5}|\*)")
 
 
@@ -40,6 +44,20 @@ def is_local(endpoint: str) -> bool:
         return match["host"] in ("localhost", "lo", "lo0")
 
 
+def receive_queue(endpoint: str, limits: Limits, answered: bool = False) -> int:
+    """Return how many messages ZeroMQ may read ahead from one peer.
+
+    It shows no size before it has read, and a length that changes can stall a connection for good, so the queue has
+    to be short enough for the largest messages. Over TCP that costs nothing, since the system holds the rest. Over
+    ipc, a peer that hangs up on a full queue loses the rest, so one that waits for no answer gets a long queue.
+    """
+    if limits.input_queue:
+        return limits.input_queue
+    if endpoint.startswith("ipc://") and not answered:
+        return LONGEST_QUEUE
+    return min(max(limits.queue_bytes // limits.message_bytes, 1), LONGEST_QUEUE)
+
+
 def attach(sock: Socket, endpoint: str, bind: bool) -> str:
     """Bind or connect, and return the endpoint with its wildcard port filled in."""
     check_endpoint(endpoint, bind)
@@ -54,7 +72,8 @@ def attach(sock: Socket, endpoint: str, bind: bool) -> str:
             _require_vacant(endpoint.removeprefix("ipc://"))
         sock.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
     except zmq.ZMQError as error:
-        raise InputError(f"cannot {'bind' if bind else 'connect to'} {endpoint}: {cause(error.errno)}") from None
+        problem = f"cannot {'bind' if bind else 'connect to'} {endpoint}: {cause(error.errno)}"
+        raise failure(error.errno, problem) from None
     return sock.get_string(zmq.LAST_ENDPOINT)
 
 

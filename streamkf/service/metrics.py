@@ -12,55 +12,91 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from operator import attrgetter
 from socketserver import ThreadingTCPServer
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, Protocol, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from streamkf.errors import InputError
+from streamkf.service.allow_list import AllowList
+from streamkf.service.checkpoints import Checkpoints
+from streamkf.service.config import Setup
 from streamkf.service.endpoints import cause
+from streamkf.service.failures import failure
+from streamkf.service.requests import Requests
+from streamkf.service.roles import Carrier, Inlet, Outlet
 from streamkf.streams.limits import Reason
-
-if TYPE_CHECKING:
-    from streamkf.service.server import Service
+from streamkf.streams.table import Table
 
 # Every label value is there from the start, since Prometheus cannot see the first rise of a series that is new.
 STATUSES = "ok", "partial", "missing", "outlier", "late"
-EVENTS = "rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch"
+EVENTS = "rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch", "silent", "returned"
 VERDICTS = "learning", "converged", "model does not fit"
 
 
+class Observed(Protocol):
+    """The parts of a service that the figures are read from."""
+
+    setup: Setup
+    table: Table
+    inlets: list[Inlet]
+    outlet: Outlet
+    ports: list[Carrier]
+    requests: Requests | None
+    checkpoints: Checkpoints | None
+    allowed: AllowList
+    reloads: Counter[str]
+
+    def problem(self) -> str | None: ...
+
+
 class _Figures(Collector):
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: Observed) -> None:
         self._service = service
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._sockets()
         service = self._service
-        table, outlet, checkpoints = service.table, service.outlet, service.checkpoints
-        for name, help, field in (
-            ("messages", "Messages read, refused ones too.", "messages"),
-            ("disconnects", "Connections that ended, for whatever cause.", "connections.ended"),
-            ("busy_seconds", "Time spent answering messages.", "busy"),
-        ):
-            values = {str(i): attrgetter(field)(inlet) for i, inlet in enumerate(service.inlets)}
-            yield _labelled(CounterMetricFamily, name, help, "input", values)
+        table, checkpoints = service.table, service.checkpoints
         yield _labelled(CounterMetricFamily, "samples", "Samples answered.", "status", table.statuses, STATUSES)
         yield _labelled(CounterMetricFamily, "refused", "Messages refused.", "reason", table.refusals, get_args(Reason))
-        yield _labelled(CounterMetricFamily, "events", "Events of the filters.", "kind", table.events, EVENTS)
+        yield _labelled(CounterMetricFamily, "events", "Events of the streams.", "kind", table.events, EVENTS)
         verdicts = Counter(stream.verdict for stream in list(table.live.values()))
         yield _labelled(GaugeMetricFamily, "streams", "Streams in memory.", "verdict", verdicts, VERDICTS)
         yield GaugeMetricFamily("streamkf_streams_limit", "limits.streams.", service.setup.config.limits.streams)
+        yield GaugeMetricFamily("streamkf_silent_streams", "Streams whose samples stopped.", len(table.silence.silent))
         yield GaugeMetricFamily("streamkf_healthy", "1 if /health answers 200.", service.problem() is None)
-        yield GaugeMetricFamily("streamkf_output_blocked", "1 while PUSH holds the inputs up.", bool(outlet.backlog))
-        yield CounterMetricFamily("streamkf_output_overflows", "Times that a reader's queue filled.", outlet.overflows)
-        yield CounterMetricFamily("streamkf_denied_clients", "Handshakes with an unknown key.", service.allowed.denied)
+        yield CounterMetricFamily("streamkf_denied_clients", "Tries with an unknown key.", service.allowed.denied)
+        yield _labelled(CounterMetricFamily, "reloads", "Reloads.", "outcome", service.reloads, ("done", "failed"))
+        if service.requests:
+            outcomes = service.requests.outcomes
+            yield _labelled(CounterMetricFamily, "requests", "Requests.", "outcome", outcomes, ("answered", "refused"))
         if checkpoints:
             prefix = "streamkf_checkpoint"
             yield CounterMetricFamily(f"{prefix}_failures", "Checkpoints that failed.", checkpoints.failures)
             yield GaugeMetricFamily(f"{prefix}_timestamp_seconds", "The last good one.", checkpoints.succeeded_at)
             yield GaugeMetricFamily(f"{prefix}_duration_seconds", "How long it took.", checkpoints.seconds)
+
+    def _sockets(self) -> Iterator[Metric]:
+        service, outlet = self._service, self._service.outlet
+        for name, help, field in (
+            ("messages", "Messages read, refused ones too.", "messages"),
+            ("disconnects", "Connections that ended, for whatever cause.", "port.disconnects"),
+            ("busy_seconds", "Time spent answering messages.", "busy"),
+            ("input_overflows", "Times that a broker had to wait, or a sender lost replies.", "port.overflows"),
+        ):
+            values = {str(i): attrgetter(field)(inlet) for i, inlet in enumerate(service.inlets)}
+            yield _labelled(CounterMetricFamily, name, help, "input", values)
+        connected = {port.name: port.connected for port in service.ports}
+        yield _labelled(GaugeMetricFamily, "connections", "Open connections.", "socket", connected)
+        yield GaugeMetricFamily("streamkf_output_blocked", "1 while the output holds the inputs up.", outlet.blocked)
+        for name, help, value in (
+            ("overflows", "Times that a reader's queue filled.", outlet.port.overflows),
+            ("disconnects", "Connections of the output that ended.", outlet.port.disconnects),
+            ("dropped", "Messages that the broker would not take.", outlet.dropped),
+        ):
+            yield CounterMetricFamily(f"streamkf_output_{name}", help, value)
 
 
 def _labelled(
@@ -117,9 +153,9 @@ class MetricsServer(ThreadingTCPServer):
             super().__init__((host, port), _Handler)
         except OSError as error:
             reason = error.strerror if isinstance(error, socket.gaierror) else cause(error.errno)
-            raise InputError(f"cannot bind {host}:{port}: {reason}") from None
+            raise failure(error.errno, f"cannot bind {host}:{port}: {reason}") from None
 
-    def start(self, service: "Service") -> str:
+    def start(self, service: Observed) -> str:
         """Start answering, and return the address of the metrics."""
         self.service, self.registry, self._started = service, CollectorRegistry(), True
         self.registry.register(_Figures(service))

@@ -16,7 +16,7 @@ STOP_WAIT = 30  # seconds, after which a service that ignores SIGTERM is killed
 class ServiceProcess:
     """Starts the service and waits until it is ready. Leaving a `with` block stops it.
 
-    `inputs`, `output` and `metrics` are the addresses from its ready line. `log` is its standard error, by line.
+    `inputs`, `output`, `requests` and `metrics` are from its ready line. `log` is its standard error, by line.
     """
 
     def __init__(self, config: str | os.PathLike[str], **popen: Any) -> None:
@@ -34,9 +34,10 @@ class ServiceProcess:
         except BaseException:
             self.stop()
             raise
-        places = re.findall(r"(input|output|metrics) (\S+?)(?:, |$)", line)
+        places = re.findall(r"(input|output|requests|metrics) (\S+?)(?:, |$)", line)
         self.inputs: list[str] = [address for role, address in places if role == "input"]
         self.output: str = dict(places)["output"]
+        self.requests: str | None = dict(places).get("requests")
         self.metrics: str | None = dict(places).get("metrics")
 
     def _read(self) -> None:

@@ -37,8 +37,9 @@ class Limits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     nesting: Annotated[int, msgspec.Meta(ge=3, le=256)] = 16  # a plain batch is 3 deep
     name_length: Count = 255
     model_size: Count = 64
-    input_queue: Count = 1_000
+    input_queue: Count | None = None  # by default, what fits into queue_bytes
     output_queue: Count = 10_000
+    queue_bytes: Annotated[int, msgspec.Meta(ge=1, le=2**50)] = 256 * 2**20
     streams: Count = 50_000
 
     def __post_init__(self) -> None:

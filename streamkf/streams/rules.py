@@ -11,6 +11,9 @@ from streamkf.core.spec import ModelSpec
 from streamkf.filter import AdaptiveFilter
 
 LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message
+SILENT_PERIODS = 10  # without a sample, after which a stream is silent unless its model says otherwise,
+SILENT_BATCHES = 3  # or as many times the span of its latest batch,
+SILENT_SECONDS = 5.0  # and never less than this, since networks pause too
 
 
 class ModelTable(ModelSpec, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -19,6 +22,7 @@ class ModelTable(ModelSpec, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     streams: Annotated[str, msgspec.Meta(min_length=1)] = "*"
     forecast: Annotated[int, msgspec.Meta(ge=0, le=LONGEST_FORECAST)] = 0
     noise: bool = False
+    silence: Annotated[float, msgspec.Meta(ge=0, le=1e9)] | None = None
 
 
 class Rule:
@@ -28,6 +32,12 @@ class Rule:
         self.table = table
         self.model = table.model()
         self.matches = re.compile(fnmatch.translate(table.streams)).match
+
+    def patience(self, batch: int = 1) -> float:
+        """Return the seconds that a stream may go without a sample after a message of `batch`. 0 is for ever."""
+        if self.table.silence is not None:
+            return self.table.silence
+        return max(SILENT_SECONDS, self.model.dt * max(SILENT_PERIODS, SILENT_BATCHES * batch))
 
     def start(self) -> AdaptiveFilter:
         """Return the filter of a new stream."""

@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import fields
 from itertools import count, repeat
 from typing import Any
+
+from msgspec.structs import replace
 
 from streamkf.filter import AdaptiveFilter
 from streamkf.streams.decoding import Columns, as_row
@@ -13,16 +15,23 @@ from streamkf.streams.rules import Rule
 
 
 class Stream:
-    """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came."""
+    """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came.
 
-    __slots__ = ("ahead", "filter", "key", "m", "n", "name", "rule", "seen", "topic", "verdict")
+    `latest` is its newest estimate since it came into memory. `patience` and `ready` are the table's.
+    """
+
+    __slots__ = (
+        *("ahead", "filter", "key", "latest", "m", "n", "name"),
+        *("patience", "ready", "rule", "seen", "topic", "verdict"),
+    )
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
         self.m, self.ahead = rule.model.m, rule.table.forecast
         self.n = filter.stats.samples
-        self.seen = 0.0
+        self.latest: Estimate | None = None
+        self.seen, self.patience, self.ready = 0.0, rule.patience(), False
         self.verdict = "learning"
 
     def step(self, sample: Sample) -> Estimate:
@@ -33,11 +42,9 @@ class Stream:
         if u is not None:
             u = as_row("u", u, self.rule.model.p) or None
         x, innovation, status, std = self.filter._feed(y, u, t, seq)
-        estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
+        self.latest = estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
         self.n += 1
-        if self.ahead:
-            estimate.forecast = self._forecast()
-        return estimate
+        return self._with_forecast(estimate) if self.ahead else estimate
 
     def run(self, columns: Columns, batch: list[Sample] | None) -> tuple[list[Estimate], Mapping[str, int]]:
         """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast."""
@@ -57,13 +64,15 @@ class Stream:
             )
         )
         self.n += len(estimates)
+        self.latest, self.patience = estimates[-1], self.rule.patience(len(estimates))
         if self.ahead:
-            estimates[-1].forecast = self._forecast()
+            estimates[-1] = self._with_forecast(estimates[-1])
         return estimates, Counter(statuses) if statuses else {"ok": len(estimates)}
 
-    def _forecast(self) -> Forecast:
+    def _with_forecast(self, estimate: Estimate) -> Estimate:
+        """Return a copy, so that `latest` does not keep a long forecast in memory."""
         forecast = self.filter.forecast(self.ahead)
-        return Forecast(forecast.mean.tolist(), forecast.std.tolist())
+        return replace(estimate, forecast=Forecast(forecast.mean.tolist(), forecast.std.tolist()))
 
     def events(self) -> list[Event]:
         """Return what has happened to the filter since the last call."""
@@ -88,7 +97,7 @@ def describe(name: str, filter: AdaptiveFilter, with_noise: bool = False) -> dic
         "verdict": diagnosis.verdict,
         "nis": float(diagnosis.nis),
         "whiteness": float(diagnosis.whiteness),
-        **asdict(stats),
+        **{field.name: getattr(stats, field.name) for field in fields(stats)},
     }
     if with_noise:
         noise = filter.noise()

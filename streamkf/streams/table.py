@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from streamkf.core.samples import many_rows
@@ -11,6 +11,7 @@ from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, 
 from streamkf.streams.limits import Limits, Refusal, quoted
 from streamkf.streams.messages import ENCODERS, Encoding, Event, Sample, topic
 from streamkf.streams.rules import Rule, rule_for
+from streamkf.streams.silence import Absent, Silence
 from streamkf.streams.stream import Stream
 from streamkf.streams.throttle import Throttle
 
@@ -45,6 +46,9 @@ class Table:
         self._rules, self._limits, self._encode, self._emit, self._load = rules, limits, ENCODERS[encoding], emit, load
         self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
         self.live: dict[bytes, Stream] = {}
+        # Those of them whose next sample needs no second look. The others are silent, or from before a reload.
+        self._ready: dict[bytes, Stream] = {}
+        self.silence = Silence(self.live, limits.streams)
         # The streams that have had samples since their last checkpoint, and since their last gain message.
         self.unsaved: dict[bytes, Stream] = {}
         self.unreported: dict[bytes, Stream] = {}
@@ -52,29 +56,30 @@ class Table:
         self.refusals: Counter[str] = Counter()
         self.events: Counter[str] = Counter()
 
-    def take(self, source: Source, key: bytes, payload: bytes, now: float) -> None:
-        """Answer one message. `key` is its stream frame, or empty. Never raises: a bad message is refused."""
+    def take(self, source: Source, key: bytes, payload: bytes, now: float) -> Refusal | None:
+        """Answer one message. `key` is its stream frame, or empty. Never raises: a bad one's refusal is returned."""
         try:
             if len(payload) > self._limits.message_bytes:
                 raise self._limits.refusal("message_bytes", f"the payload has {len(payload)} bytes")
             message = source.decode(payload)
             if not isinstance(message, Sample):
                 self._take_many(message, key, source.default, now)
-                return
+                return None
             key = key or (message.stream.encode() if message.stream else source.default)
-            stream = self.live.get(key) or self._open(key)
+            stream = self._ready.get(key) or self._open(key)
             estimate = stream.step(message)
             self._emit(stream.topic, self._encode(estimate))
             self.statuses[estimate.status] += 1
             self._touch(stream, now)
         except Exception as error:
-            self.refuse(error, key, now)
+            return self.refuse(error, key, now)
+        return None
 
     def _take_many(self, message: Decoded, key: bytes, default: bytes, now: float) -> None:
         """Answer a batch or a raw frame. Every part is checked before any filter moves."""
         assert not isinstance(message, Sample)
         if not len(message):
-            self._emit(topic("estimate", self._name(key or default)), self._encode([]))
+            self._emit(topic("estimate", self.name(key or default)), self._encode([]))
             return
         parts: list[tuple[Stream, Columns, list[Sample] | None]] = []
         if isinstance(message, list):
@@ -83,13 +88,13 @@ class Table:
             if len(groups) > 1:
                 self._check_room(len(groups.keys() - self.live.keys()))
             for key, batch in groups.items():
-                stream = self.live.get(key) or self._open(key)
+                stream = self._ready.get(key) or self._open(key)
                 columns = batch_columns(batch, stream.rule.model)
                 parts.append((stream, columns, batch))
                 if len(groups) > 1:  # one filter's own check would come after another had moved
                     many_rows(stream.rule.model, *columns)
         else:
-            stream = self.live.get(key or default) or self._open(key or default)
+            stream = self._ready.get(key or default) or self._open(key or default)
             self._check_length(len(message) // stream.m)
             parts.append((stream, raw_columns(message, stream.rule.model), None))
         for stream, columns, samples in parts:
@@ -109,14 +114,30 @@ class Table:
 
     def _touch(self, stream: Stream, now: float) -> None:
         """Note an answered message. A new stream joins the table only here, so a refused one leaves no trace."""
+        if not stream.ready:
+            self._admit(stream, now)
         key, stream.seen = stream.key, now
-        self.live[key] = self.unsaved[key] = self.unreported[key] = stream
+        self.unsaved[key] = self.unreported[key] = stream
         if stream.filter.has_events:
             for event in stream.events():
-                self.events[event.kind] += 1
-                self._emit(topic("event", stream.name), self._encode(event))
+                self._publish(event)
 
-    def _name(self, key: bytes) -> str:
+    def _admit(self, stream: Stream, now: float) -> None:
+        self.live[stream.key] = self._ready[stream.key] = stream
+        stream.ready = True
+        if event := self.silence.end(stream, now):
+            self._publish(event)
+
+    def _unready(self, key: bytes) -> None:
+        if stream := self._ready.pop(key, None):
+            stream.ready = False
+
+    def _publish(self, event: Event) -> None:
+        self.events[event.kind] += 1
+        self._emit(topic("event", event.stream or ""), self._encode(event))
+
+    def name(self, key: bytes) -> str:
+        """Return a stream's name, or refuse it."""
         if len(key) > self._limits.name_length:
             raise self._limits.refusal("name_length", f"the stream's name has {len(key)} bytes")
         try:
@@ -125,17 +146,69 @@ class Table:
             raise Refusal("malformed", f"the stream's name is not UTF-8: {quoted(key)}") from None
 
     def _open(self, key: bytes) -> Stream:
-        name = self._name(key)
-        rule = rule_for(self._rules, name)
-        if rule is None:
+        name, rule = self._served(key)
+        if (old := self.live.get(key)) is None:
+            self._check_room(1)
+            return self._restore(name, rule) or Stream(name, rule, rule.start())
+        if old.rule.table == rule.table:
+            return old
+        stream = Stream(name, rule, rule.resume(old.filter.to_bytes()))
+        stream.verdict = old.verdict
+        return stream
+
+    def _served(self, key: bytes) -> tuple[str, Rule]:
+        name = self.name(key)
+        if (rule := rule_for(self._rules, name)) is None:
             raise Refusal("no_model", "no model's `streams` matches this name", name)
-        self._check_room(1)
+        return name, rule
+
+    def _restore(self, name: str, rule: Rule) -> Stream | None:
         try:
             saved = self._load(name) if self._load else None
-            return Stream(name, rule, rule.start() if saved is None else rule.resume(saved))
+            return None if saved is None else Stream(name, rule, rule.resume(saved))
         except SavedStateError as error:
             remedy = "It is left as it is; `streamkf forget` lets the stream start anew"
             raise Refusal("store", f"the saved filter cannot be used: {error}. {remedy}", name) from None
+
+    def peek(self, key: bytes) -> Stream | None:
+        """Return a stream to look at, from memory or from the store. It does not join the table."""
+        return self.live.get(key) or self._restore(*self._served(key))
+
+    def forget(self, key: bytes) -> None:
+        """Drop all that is in memory of a stream."""
+        self._remove(key)
+        self.silence.drop(key)
+
+    def _remove(self, key: bytes) -> None:
+        for streams in (self.live, self._ready, self.unsaved, self.unreported):
+            streams.pop(key, None)
+
+    def use(self, rules: Sequence[Rule]) -> None:
+        """Serve by other rules, which keep each stream's matrices. A stream changes over at its next sample."""
+        self._rules = rules
+        for key in {*self.live, *self.silence.absent, *self.silence.silent}:
+            rule = rule_for(rules, key.decode())
+            patience = rule.patience() if rule else 0.0
+            if (stream := self.live.get(key)) and not (rule and rule.table == stream.rule.table):
+                self._unready(key)
+                stream.patience = patience
+            if not patience:
+                self.silence.drop(key)
+            elif absent := self.silence.absent.get(key):
+                self.silence.absent[key] = absent._replace(patience=patience)
+
+    def expect(self, names: Iterable[str], now: float) -> None:
+        """Watch for the silence of saved streams, as if each had just had a sample."""
+        for name in names:
+            if rule := rule_for(self._rules, name):
+                self.silence.expect(name.encode(), Absent(name, now, rule.patience()))
+
+    def declare_silent(self, key: bytes, now: float) -> bool:
+        """Publish that one of `silence.overdue` has fallen silent, and return whether that still holds."""
+        if event := self.silence.declare(key, now):
+            self._unready(key)
+            self._publish(event)
+        return event is not None
 
     def report(self, stream: Stream) -> None:
         """Publish a stream's gain message."""
@@ -149,10 +222,10 @@ class Table:
         """Drop from memory the streams that are saved, and have had no sample since `before`."""
         for stream in [stream for stream in self.live.values() if stream.seen < before]:
             if stream.key not in self.unsaved:
-                del self.live[stream.key]
-                self.unreported.pop(stream.key, None)
+                self._remove(stream.key)
+                self.silence.expect(stream.key, Absent(stream.name, stream.seen, stream.patience))
 
-    def refuse(self, error: Exception, key: bytes, now: float) -> None:
+    def refuse(self, error: Exception, key: bytes, now: float) -> Refusal:
         """Count a refused message, and publish and log it unless there is a flood."""
         if isinstance(error, Refusal):
             refusal = error
@@ -163,9 +236,9 @@ class Table:
         self.refusals[refusal.reason] += 1
         publish, write = self._published.admit(now), self._logged.admit(now)
         if publish is None and write is None:
-            return
+            return refusal
         try:
-            name = self._name(key or (refusal.stream or "").encode()) or None
+            name = self.name(key or (refusal.stream or "").encode()) or None
         except Refusal:
             name = None
         if publish is not None:
@@ -176,6 +249,7 @@ class Table:
             more = f" ({write} more were not logged)" if write else ""
             trace = error if refusal.reason == "internal" else None
             log.warning("refused a message%s: %s%s", whose, refusal, more, exc_info=trace)
+        return refusal
 
 
 def _by_stream(batch: list[Sample], default: bytes) -> dict[bytes, list[Sample]]:

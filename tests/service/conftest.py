@@ -3,9 +3,11 @@ import itertools
 import pytest
 import zmq
 
-from tests.service.launch import Command, Served
+from tests.service.launch import WAIT, Command, Served
 
 ANY_PORT = 'bind = "tcp://127.0.0.1:*"'
+REQUESTS = f"[requests]\n{ANY_PORT}\n"
+STATE = '[state]\npath = "state.db"\n'
 TRACKER = 'preset = "constant-velocity"\ndt = 0.1'
 
 
@@ -13,7 +15,7 @@ TRACKER = 'preset = "constant-velocity"\ndt = 0.1'
 def context():
     context = zmq.Context()
     context.setsockopt(zmq.LINGER, 0)
-    context.setsockopt(zmq.RCVTIMEO, 30_000)
+    context.setsockopt(zmq.RCVTIMEO, WAIT * 1000)
     yield context
     context.destroy(0)
 
@@ -49,6 +51,6 @@ def start(tmp_path):
 @pytest.fixture
 def serve(start, config, context):
     """Start a service from the parts of a configuration, and wait until it is ready."""
-    return lambda *args, file_size=None, **parts: start(
-        "serve", config(*args, **parts), kind=Served, file_size=file_size
+    return lambda *args, file_size=None, env=(), **parts: start(
+        "serve", config(*args, **parts), kind=Served, file_size=file_size, env=env
     ).ready(context)

@@ -1,5 +1,6 @@
 """Real `streamkf` processes that start in milliseconds: each is forked from one that has loaded the kernels."""
 
+import json
 import multiprocessing
 import os
 import re
@@ -9,26 +10,27 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from pathlib import Path
 
-import zmq
 from prometheus_client.parser import text_string_to_metric_families
 
-import streamkf.service.metrics
-import streamkf.service.server  # noqa: F401
+import streamkf.service.main
+import streamkf.service.metrics  # noqa: F401
 from streamkf.cli import main
 from streamkf.filter import compile_kernels
 from streamkf.service.client import Route, dial
 from streamkf.streams.messages import decode_output
 
-WAIT = 30  # seconds after which a test gives up on anything
+WAIT = 60  # seconds after which a test gives up on anything
 
 compile_kernels()
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload([__name__])
 
 
-def _child(arguments, stem, stdin, file_size):
-    for number, path in enumerate((stdin, f"{stem}.out", f"{stem}.err")):
+def _child(arguments, stem, stdin, file_size, env, terminal):
+    os.environ.update(env)
+    for number, path in enumerate((stdin, f"{stem}.out", terminal or f"{stem}.err")):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND if number else os.O_RDONLY), number)
     sys.stdin = open(0)  # noqa: SIM115
     if file_size:
@@ -49,11 +51,12 @@ def until(condition):
 class Command:
     """A running command, with its output in files."""
 
-    def __init__(self, stem, arguments, stdin=os.devnull, file_size=None):
+    def __init__(self, stem, arguments, stdin=os.devnull, file_size=None, env=(), terminal=None):
         self._files = stem.with_suffix(".out"), stem.with_suffix(".err")
         for file in self._files:
             file.touch()
-        self.process = _forks.Process(target=_child, args=(list(map(str, arguments)), stem, stdin, file_size))
+        surroundings = stem, stdin, file_size, env, terminal
+        self.process = _forks.Process(target=_child, args=(list(map(str, arguments)), *surroundings))
         self.process.start()
 
     @property
@@ -83,14 +86,15 @@ class Served(Command):
     def ready(self, context):
         until(lambda: re.search(r"^ready: .*\n", self.err, re.MULTILINE) or not self.process.is_alive())
         assert "ready: " in self.err, self.err
-        places = re.findall(r"(input|output|metrics) ([^\s,]+)", self.err)
+        places = re.findall(r"(input|output|requests|metrics) ([^\s,]+)", re.search("ready: .*", self.err)[0])
+        self.requests = dict(places).get("requests")
         self.inputs = [address for role, address in places if role == "input"]
         self.output, self.web = dict(places)["output"], dict(places).get("metrics", "").removesuffix("/metrics")
         self._context, self._sockets = context, []
         return self
 
     def sender(self, index=0, **route):
-        return self._dial(Route(self.inputs[index], **route), ("push", "pub"))
+        return self._dial(Route(self.inputs[index], **route), ("push", "pub", "dealer"))
 
     def reader(self, **route):
         return self._dial(Route(self.output, **route), ("pull", "sub"))
@@ -99,9 +103,32 @@ class Served(Command):
         sock = dial(self._context, route, kinds, timeout=WAIT)
         sock.rcvtimeo = sock.sndtimeo = WAIT * 1000
         self._sockets.append(sock)
-        if sock.type == zmq.SUB:
-            time.sleep(0.2)  # a subscription is not acknowledged
         return sock
+
+    def ask(self, ask, route=None, **keys):
+        """Return the reply to one request."""
+        with self._dial(Route(self.requests, **route or {}), ["dealer"]) as sock:
+            sock.send_json({"ask": ask, **keys})
+            return json.loads(sock.recv())
+
+    def probe(self, sender, heard):
+        """Send junk until `heard` says that its refusal has come, since a subscription is not acknowledged."""
+        refused = self.metric("refused_total")
+
+        def answered():
+            nonlocal refused
+            sender.send_multipart([b"probe", b"junk!"])
+            refused += 1
+            until(lambda: self.metric("refused_total") == refused)
+            time.sleep(0.02)
+            return heard()
+
+        until(answered)
+
+    def memory(self):
+        """Return the most MiB that the process has held."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1024
 
     def hang_up(self):
         for sock in self._sockets:

@@ -3,20 +3,26 @@
 import json
 import os
 import resource
+import shutil
+import socket
 import sqlite3
 import time
 from contextlib import closing
 
+import msgspec
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from streamkf import AdaptiveFilter
+from streamkf.cli import main
 from streamkf.service.store import read_filters, read_rows
+from streamkf.streams.stream import describe
+from tests.service.conftest import ANY_PORT, STATE
 from tests.service.launch import receive, until
-from tests.service.test_server import ONE, assert_exact, singles
+from tests.service.test_server import ONE, assert_exact, hand_over, singles
+from tests.service.test_store import FIXTURES, NAMES
 from tests.streams.rig import CV, track
-
-STATE = '[state]\npath = "state.db"\n'
 
 
 def test_a_stream_cut_by_sigterm_equals_an_uncut_one(serve):
@@ -26,6 +32,7 @@ def test_a_stream_cut_by_sigterm_equals_an_uncut_one(serve):
         reader, sender = service.reader(), service.sender()
         for message in singles("s", part):
             sender.send_multipart(message)
+        hand_over(sender)
         assert service.stop() == 0  # with messages still on their way
         answers += receive(reader, len(part))
         service.hang_up()
@@ -79,7 +86,7 @@ def test_a_second_service_and_a_changed_model_are_refused(serve, start, config, 
     receive(reader, 1)
     os.symlink(tmp_path / "state.db", tmp_path / "link.db")
     second = start("serve", config('[state]\npath = "link.db"'))
-    assert (second.wait(), first.stop()) == (2, 0)
+    assert (second.wait(), first.stop()) == (75, 0)
     assert "in use by another streamkf service" in second.err
 
     before, slower = (tmp_path / "state.db").read_bytes(), 'preset = "constant-velocity"\ndt = 0.2'
@@ -121,3 +128,73 @@ def test_a_full_disk_is_reported_and_costs_nothing_saved(serve, tmp_path, freed)
     rows = list(read_rows(tmp_path / "state.db"))
     assert rows[0] == early[0]
     assert (len(rows) == 1001) == freed
+
+
+def save_streams(service, names):
+    reader = service.reader()
+    service.sender().send_json([{"y": 1, "stream": name} for name in names])
+    receive(reader, len(names))
+    reader.close()
+    until(lambda: not service.metric("connections", socket="output"))
+
+
+@pytest.mark.parametrize("pattern", ["state.db", "state.db*", "state.db-wal", "state.db-lock"])
+def test_a_deleted_store_is_written_anew_whole(serve, start, config, tmp_path, pattern):
+    service, path = serve(STATE + "interval = 0.02\nidle = 0.02"), tmp_path / "state.db"
+    save_streams(service, ["left memory"])
+    until(lambda: service.metric("streams") == 0)
+    for file in list(tmp_path.glob(pattern)):
+        file.unlink()
+    until(lambda: "It has been written anew" in service.err)
+    assert service.metric("checkpoint_failures_total") >= 1
+    assert start("serve", config(STATE)).wait() == 75
+    save_streams(service, ["later"])
+    until(lambda: service.metric("streams") == 0)
+    service.kill()
+    assert [name for name, _ in read_filters(path)] == ["later", "left memory"]
+
+
+@pytest.mark.parametrize("fate", ["deleted", "replaced", "folder deleted"])
+def test_the_exit_tells_the_truth_about_a_store_that_is_gone(serve, tmp_path, fate):
+    (tmp_path / "in").mkdir()
+    service, path = serve('[state]\npath = "in/a.db"\ninterval = 1000'), tmp_path / "in" / "a.db"
+    save_streams(service, ["s"])
+    path.unlink()
+    if fate == "replaced":
+        shutil.copy(FIXTURES / "v1.sqlite", path)
+    elif fate == "folder deleted":
+        shutil.rmtree(path.parent)
+    assert service.stop() == (fate != "deleted")
+    if fate == "deleted":
+        assert [row.name for row in read_rows(path)] == ["s"]
+    elif fate == "replaced":
+        assert "replaced by another file" in service.err
+        assert [row.name for row in read_rows(path)] == list(NAMES)
+        assert path.read_bytes() == (FIXTURES / "v1.sqlite").read_bytes()
+
+
+def test_inspect_rebuilds_no_filter_and_keeps_no_service_from_starting(serve, tmp_path, monkeypatch):
+    service, path = serve(STATE), tmp_path / "state.db"
+    save_streams(service, [f"s{k:03}" for k in range(600)])
+    assert service.stop() == 0
+    expected = [json.loads(msgspec.json.encode(describe(*each))) for each in read_filters(path)]
+    monkeypatch.delattr(AdaptiveFilter, "from_bytes")
+    lines = CliRunner().invoke(main, ["inspect", str(path), "--json"]).stdout.splitlines()
+    assert [json.loads(line) | {"saved_at": 0} for line in lines] == [each | {"saved_at": 0} for each in expected]
+    rows = read_rows(path)
+    next(rows)
+    serve(STATE)
+    assert len(list(rows)) == 599
+
+
+@pytest.mark.parametrize("cause", ["full disk", "no such interface yet", "metrics port"])
+def test_what_may_pass_exits_with_75(start, config, cause):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        path = config(
+            STATE, input='bind = "tcp://absent0:5555"\nplaintext = true' if "interface" in cause else ANY_PORT
+        )
+        if cause == "metrics port":
+            path.write_text(path.read_text().replace("127.0.0.1:0", f"127.0.0.1:{taken.getsockname()[1]}"))
+        service = start("serve", path, file_size=1000 if cause == "full disk" else None)
+        assert service.wait() == 75
+    assert "Error: " in service.err

@@ -7,6 +7,9 @@ from streamkf.cli import main
 from streamkf.service.config import load_setup
 from streamkf.service.endpoints import is_local
 
+BROKER = 'socket = "mqtt"\nconnect = "mqtt://localhost"\n'
+MQTT = f'{BROKER}subscribe = ["a/#"]\n'
+
 
 def check(path):
     return CliRunner().invoke(main, ["check", str(path)])
@@ -42,6 +45,25 @@ def check(path):
         ({"input": 'bind = "ipc://a"\nsubscribe = ["a"]'}, "`subscribe` needs"),
         ({"input": 'bind = "ipc://a"', "output": 'bind = "ipc://a"'}, "output.bind.*earlier socket"),
         ({"output": 'bind = "tcp://0.0.0.0:5556"'}, "output.bind.*open to other machines"),
+        ({"more": '[requests]\nbind = "tcp://*:5557"'}, "requests.bind.*open to other machines"),
+        ({"model": 'preset = "random-walk"\nsilence = -1'}, r"model\[0\].silence"),
+        ({"input": 'connect = "mqtt://localhost"'}, 'needs socket = "mqtt"'),
+        ({"input": 'bind = "ipc://a"\ncolumns = ["a"]'}, '`columns` needs socket = "mqtt"'),
+        ({"input": 'socket = "mqtt"\nconnect = "mqtt://localhost"'}, "needs `subscribe`"),
+        ({"input": MQTT.replace("a/#", "a/#/b")}, "not a topic filter"),
+        ({"input": MQTT.replace("connect", "bind")}, "as `connect`"),
+        ({"input": MQTT.replace("mqtt://", "tcp://")}, "must be mqtt://"),
+        ({"input": MQTT.replace("//", "//me:secret@")}, "^(?!.*secret).*`password_file`"),
+        ({"input": f'{MQTT}password_file = "p"'}, "needs `username`"),
+        ({"input": f'{MQTT}username = "u"\npassword_file = "p"'}, r"input\[0\]: cannot read"),
+        ({"input": f'{MQTT}username = "u"\npassword_file = "streamkf.toml"'}, "on one line"),
+        ({"input": f'{MQTT}username = "u"\npassword_file = "p"'.replace("localhost", "a.invalid")}, "in the clear"),
+        ({"input": f'{MQTT}ca_file = "ca"'}, "need TLS"),
+        ({"input": f'{MQTT}ca_file = "streamkf.toml"'.replace("mqtt:", "mqtts:")}, "no PEM certificate"),
+        ({"input": f'{MQTT}format = "f32"\ntime = "t"'}, '`time` needs format = "json"'),
+        ({"input": f'{MQTT}client_id = "k"', "output": f'{BROKER}client_id = "k"'}, "drop each in turn"),
+        ({"input": MQTT.replace("a/", "streamkf/gain/"), "output": BROKER}, "own output"),
+        ({"output": f'{BROKER}prefix = "a/#"'}, "`prefix` must be"),
         ({"model": "A = [[1.0]]"}, r"model\[0\].*`H` is missing"),
         ({"model": "A = [[1, 1], [0, 1]]\nH = [[0, 1]]"}, "not detectable"),
         ({"model": "A = [[1, 1], [0, 1]]\nH = [[1]]"}, "H must have shape"),

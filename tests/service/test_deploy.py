@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from streamkf.service.config import load_setup
+from tests.service.launch import WAIT, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -47,3 +49,16 @@ def test_systemd_accepts_the_unit(tmp_path):
     unit = tmp_path / "streamkf.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/streamkf/bin/streamkf", sys.executable))
     assert unit.name not in run("systemd-analyze", "verify", unit)
+
+
+def test_systemd_hears_of_readiness_life_and_the_stop(serve, tmp_path):
+    unit = (DEPLOY / "streamkf.service").read_text().splitlines()
+    assert {"Type=notify", "WatchdogSec=60", "RuntimeDirectory=streamkf", "RestartPreventExitStatus=2"} <= set(unit)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(tmp_path / "notify"))
+        manager.settimeout(WAIT)
+        service = serve(env={"NOTIFY_SOCKET": str(tmp_path / "notify"), "WATCHDOG_USEC": "200000"})
+        assert [manager.recv(100) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        service.process.terminate()
+        until(lambda: manager.recv(100) == b"STOPPING=1")
+    assert service.wait() == 0

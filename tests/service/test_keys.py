@@ -1,4 +1,5 @@
 import json
+import shutil
 import stat
 
 import pytest
@@ -8,9 +9,10 @@ from click.testing import CliRunner
 
 from streamkf import InputError
 from streamkf.cli import main
+from streamkf.service.client import Route, dial
 from streamkf.service.keys import read_allowed, read_pair, read_public, write_keys
-from tests.service.conftest import ANY_PORT
-from tests.service.launch import receive, until
+from tests.service.conftest import ANY_PORT, REQUESTS
+from tests.service.launch import WAIT, receive, until
 
 SECURITY = '[security]\nkey = "server.key_secret"\nclients = "clients"'
 
@@ -74,10 +76,11 @@ def test_only_a_listed_key_can_send_or_listen(serve, context, keys, output):
                 sock.send(b'{"y": 666}', zmq.DONTWAIT)
     until(lambda: service.metric("denied_clients_total") >= 2)
     reader, sender = service.reader(**keys("friend")), service.sender(**keys("friend"))
+    service.probe(sender, lambda: reader.poll(0))
     for _ in range(10):
         sender.send(b'{"y": 1}')
     assert [answer["n"] for answer in receive(reader, 10)] == list(range(10))
-    assert service.metric("messages_total") == 10
+    assert service.metric("messages_total") - service.metric("refused_total") == 10
     assert not zmq.select(sockets[1::2], [], [], 0.1)[0]
     assert "denied a client" in service.err
 
@@ -105,3 +108,38 @@ def test_one_socket_can_stay_plain(serve, keys):
     reader = service.reader(**keys("friend"))
     service.sender().send(b'{"y": 1}')
     assert receive(reader, 1)[0]["n"] == 0
+
+
+def test_requests_and_acknowledged_inputs_need_a_listed_key_too(serve, start, keys, tmp_path):
+    service, log = serve(REQUESTS + SECURITY, input=f'socket = "router"\n{ANY_PORT}', output=ANY_PORT), tmp_path / "a"
+    log.write_text("y\n1\n")
+    for command in (("send", log, "--to", service.inputs[0]), ("ask", service.requests, "state", "a")):
+        for extra, status in [((), 2), (options(keys("stranger")), 2), (options(keys("friend")), 0)]:
+            assert start(*command, *extra).wait() == status
+    assert service.metric("samples_total") == service.metric("requests_total") == 1
+
+
+def test_a_reload_lets_a_new_key_in_and_shuts_a_removed_one_out(serve, context, keys, tmp_path):
+    service, clients = serve(REQUESTS + SECURITY, output=ANY_PORT), tmp_path / "clients"
+    old, new = keys("friend"), keys("stranger")
+    shutil.copy(tmp_path / "stranger.key", clients)
+    assert service.ask("reload", old)["clients"] == 2
+    senders, readers = ([open(**route) for route in (old, new)] for open in (service.sender, service.reader))
+    service.probe(senders[0], lambda: all(reader.poll(0) for reader in readers))
+    with dial(context, Route(service.requests, **old), ["dealer"], timeout=WAIT) as asking:
+        (clients / "friend.key").unlink()
+        assert service.ask("reload", new)["clients"] == 1
+        asking.send_json({"ask": "reload"})
+        senders[0].send_multipart([b"old", b'{"y": 1}'])
+        until(lambda: service.metric("denied_clients_total") >= 5)  # two messages, and three tries to come back
+    until(lambda: senders[1].send_multipart([b"new", b'{"y": 1}']) or b"estimate/new/" in topics(readers[1]))
+    assert b"estimate/new/" not in topics(readers[0])
+    assert service.ask("streams", new)["streams"] == ["new"]
+    assert service.metric("reloads_total") == 2
+
+
+def topics(reader):
+    found = []
+    while reader.poll(20):
+        found.append(reader.recv_multipart()[0])
+    return found

@@ -1,5 +1,7 @@
 import json
 import os
+import re
+import select
 import time
 from contextlib import closing
 
@@ -10,7 +12,7 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from streamkf import AdaptiveFilter
-from streamkf.cli import main
+from streamkf.cli import _watching, main
 from streamkf.cli._dashboard import Dashboard
 from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
 from streamkf.cli._sending import Pacer
@@ -39,7 +41,12 @@ def heard(sock, count):
 
 @pytest.mark.parametrize(
     ("input", "output", "extra"),
-    [("pull", "pub", ()), ("sub", "push", ("--batch", 64)), ("pull", "push", ("--format", "msgpack"))],
+    [
+        ("pull", "pub", ()),
+        ("sub", "push", ("--batch", 64)),
+        ("pull", "push", ("--format", "msgpack")),
+        ("router", "push", ("--batch", 7)),
+    ],
 )
 def test_a_log_comes_out_as_one_estimate_for_each_row(serve, start, tmp_path, input, output, extra):
     y, t = track(2000, lost_rows=0.05).y, np.arange(2000) / 10 + np.repeat([0, 1], 1000)
@@ -50,7 +57,7 @@ def test_a_log_comes_out_as_one_estimate_for_each_row(serve, start, tmp_path, in
         input=f'socket = "{input}"\n{ANY_PORT}\n{format}', output=f'socket = "{output}"\n{ANY_PORT}\n{format}'
     )
     watch = start("watch", service.output, "--count", 2000)
-    until(lambda: "watching" in watch.err)
+    service.probe(service.sender(), lambda: "the service refused" in watch.err)
     send = start("send", log, "--to", service.inputs[0], "--columns", "x", "--time", "time", *extra)
     assert send.wait() == watch.wait() == 0
     answers = [json.loads(line) for line in watch.out.splitlines()]
@@ -78,7 +85,6 @@ def test_send_loses_nothing_to_a_slow_service(start, context, tmp_path, transpor
     send = start("send", tmp_path / "a.csv", "--to", address(sink))
     sink.poll()
     send.process.join(1)
-    sink.rcvtimeo = 5000
     assert [sample["y"] for _, sample in heard(sink, 3000)] == [[k] for k in range(3000)]
     assert send.wait() == 0
 
@@ -221,10 +227,15 @@ def test_watch_picks_streams_and_reports_losses(start, context):
 
 
 def test_watch_ends_on_silence_and_on_sigterm(serve, start):
-    service = serve()
-    patient, endless = start("watch", service.output, "--timeout", 1), start("watch", service.output)
+    service = serve(output=ANY_PORT)
+    endless = start("watch", service.output)
     until(lambda: "watching" in endless.err)
-    assert patient.wait() == endless.stop() == 0
+    assert endless.stop() == 0
+    for seconds in (0.25, 2, 16):  # the handshake has the same time, and a slow machine may need more
+        patient = start("watch", service.output, "--timeout", seconds)
+        if patient.wait() == 0 or "watching" in patient.err:
+            break
+    assert (patient.wait(), patient.out) == (0, "")
 
 
 def test_the_table_shows_names_as_text(capsys):
@@ -251,7 +262,42 @@ def test_lines_that_are_messages_keep_their_meaning(start, sink, tmp_path):
     assert "line 4" in send.err
 
 
-def test_watching_an_input_is_told_from_a_service_that_is_away(start, sink):
-    watch = start("watch", address(sink), "--timeout", 0.5)
-    assert watch.wait() == 2
-    assert "`watch` its output" in watch.err
+def test_watching_an_input_is_told_from_a_service_that_is_away(start, sink, tmp_path):
+    wrong, away = start("watch", address(sink)), start("watch", f"ipc://{tmp_path}/none")
+    until(lambda: "`watch` its output" in wrong.err)
+    until(lambda: "waiting for the service" in away.err)
+    assert "`watch` its output" not in away.err
+
+
+def test_a_paced_file_shows_its_progress(start, sink, tmp_path):
+    """The second row is due in an hour, so the bar has to show during the wait."""
+    (tmp_path / "a.csv").write_text("t,y\n0,1\n3600,2\n")
+    screen, terminal = os.openpty()
+    options = {"terminal": os.ttyname(terminal), "env": {"TERM": "xterm"}}
+    start("send", tmp_path / "a.csv", "--to", address(sink), "--time", "t", "--pace", **options)
+    shown = bytearray()
+
+    def drawn():
+        if select.select([screen], [], [], 0)[0]:
+            shown.extend(os.read(screen, 4096))
+        return re.search(rb"[45]\d%.*1 rows?", shown)
+
+    until(drawn)
+    assert heard(sink, 1) == [("a", {"y": [1], "t": 0})]
+    os.close(screen)
+    os.close(terminal)
+
+
+def test_watch_reads_only_so_many_bytes_ahead(context, monkeypatch):
+    monkeypatch.setattr(_watching, "READ_AHEAD", 100_000)
+    source, sub = context.socket(zmq.XPUB), context.socket(zmq.SUB)
+    source.bind("inproc://estimates")
+    sub.subscribe(b"")
+    sub.connect("inproc://estimates")
+    source.recv()
+    for n in range(100):
+        source.send_multipart([b"estimate/s/", json.dumps([{"n": n}] * 1000).encode()])
+    bursts = _watching.listen(sub, (), patience=0)
+    first = next(bursts)
+    assert sub.poll(0)
+    assert [message["n"] for burst in (first, *bursts) for _, message in burst] == np.repeat(range(100), 1000).tolist()

@@ -6,7 +6,7 @@ import re
 import signal
 import socket
 import threading
-import time
+from contextlib import suppress
 from itertools import islice
 
 import msgspec
@@ -19,7 +19,7 @@ from streamkf.service.config import load_setup
 from streamkf.service.server import STALLED, Service
 from streamkf.service.store import read_filters
 from tests.service.conftest import ANY_PORT
-from tests.service.launch import receive, until
+from tests.service.launch import WAIT, receive, until
 from tests.streams.rig import CV, field, track
 
 ONE = b'{"y": 1}'
@@ -34,6 +34,14 @@ def send_behind(sock, messages):
     thread = threading.Thread(target=lambda: [sock.send_multipart(message) for message in messages], daemon=True)
     thread.start()
     return thread
+
+
+def hand_over(sock):
+    """Close a sender, and return once its messages are with the system."""
+    monitor = sock.get_monitor_socket(zmq.EVENT_MONITOR_STOPPED, f"inproc://handing-{id(sock)}")
+    sock.close(WAIT * 1000)
+    with monitor:
+        monitor.recv_multipart()
 
 
 def assert_exact(answers, name, y):
@@ -64,6 +72,7 @@ def test_inputs_of_every_kind_feed_one_pub(serve, context):
     """
     service = serve(input=inputs, output=f'{ANY_PORT}\nformat = "msgpack"\ngain_interval = 0.05')
     reader, packed, published = service.reader(), service.sender(0), service.sender(1)
+    service.probe(packed, lambda: reader.poll(0))
     y = track(100).y.astype("<f4")
     radio.recv()
     radio.send(y.tobytes())
@@ -100,10 +109,16 @@ def test_100000_malformed_messages_harm_no_good_one(serve):
 
 def test_push_holds_the_sender_up_and_loses_nothing(serve):
     service, y = serve("[limits]\ninput_queue = 5\noutput_queue = 5"), track(3000).y
-    sending = send_behind(service.sender(), singles("s", y))
+    sender, (first, *rest) = service.sender(), singles("s", y)
+    sender.send_multipart(first)
     until(lambda: service.metric("output_blocked"))
+    for message in rest[:500]:
+        sender.send_multipart(message)
+    hand_over(sender)
     assert service.metric("messages_total") == 1
-    assert_exact(receive(service.reader(), len(y)), "s", y)
+    reader = service.reader()
+    answers, sending = receive(reader, 501), send_behind(service.sender(), rest[500:])
+    assert_exact(answers + receive(reader, len(y) - 501), "s", y)
     sending.join()
 
 
@@ -112,7 +127,7 @@ def test_it_stops_when_nobody_reads(serve):
     service.sender().send(ONE)
     until(lambda: service.metric("output_blocked"))
     assert service.stop() == 0
-    assert "nobody reads the output" in service.err
+    assert re.search(r"nobody reads the output: stopping with at least \d+ messages", service.err)
 
 
 def test_a_stuck_subscriber_holds_up_nobody_and_is_counted(serve, context):
@@ -122,11 +137,13 @@ def test_a_stuck_subscriber_holds_up_nobody_and_is_counted(serve, context):
     stuck.subscribe(b"")
     stuck.connect(service.output)
     reader, sender = service.reader(), service.sender()
+    service.probe(sender, lambda: reader.poll(0) and stuck.poll(0))
     batch = json.dumps([{"y": row} for row in track(2000).y.tolist()]).encode()
     for k in range(60):
         sender.send(batch)
         assert receive(reader, 2000)[0]["n"] == 2000 * k
     assert service.metric("output_overflows_total") >= 1
+    assert "a subscriber fell behind" in service.err
 
 
 def test_a_busy_input_does_not_starve_another(serve):
@@ -135,7 +152,7 @@ def test_a_busy_input_does_not_starve_another(serve):
     for _ in range(20_000):  # these queue up, since nobody reads yet
         busy.send_multipart([b"busy", ONE])
     quiet.send_multipart([b"quiet", ONE])
-    time.sleep(0.1)
+    hand_over(quiet)
     assert "quiet" in [answer["stream"] for answer in receive(service.reader(), 2000)]
 
 
@@ -185,13 +202,13 @@ async def test_a_stalled_loop_is_unwell(config):
 def test_a_taken_address_is_refused(serve, start, config, tmp_path):
     first = serve(output=f'socket = "push"\nbind = "ipc://{tmp_path}/o"')
     (tmp_path / "notes").write_text("mine")
-    for endpoint, cause in [
-        (first.inputs[0], "in use"),
-        (first.output, "in use"),
-        (f"ipc://{tmp_path}/notes", "a file"),
+    for endpoint, cause, status in [
+        (first.inputs[0], "in use", 75),
+        (first.output, "in use", 75),
+        (f"ipc://{tmp_path}/notes", "a file", 2),
     ]:
         second = start("serve", config(input=f'bind = "{endpoint}"'))
-        assert second.wait() == 2
+        assert second.wait() == status
         assert re.search(f"input\\[0\\]: cannot bind.*{cause}", second.err)
         assert "ready" not in second.err
     assert (tmp_path / "notes").read_text() == "mine"
@@ -216,9 +233,13 @@ def test_an_output_that_connects_tries_again_after_a_failed_handshake(serve, con
     service = serve(output=f'socket = "push"\nconnect = "{endpoint}"')
     until(lambda: "no handshake" in service.err)
     stranger.close()
-    time.sleep(0.1)  # ZeroMQ frees the port in its own time
     reader, sender = context.socket(zmq.PULL), service.sender()
-    reader.bind(endpoint)
+
+    def bound():  # ZeroMQ frees the port in its own time
+        with suppress(zmq.ZMQError):
+            return reader.bind(endpoint)
+
+    until(bound)
     until(lambda: sender.send(ONE) or reader.poll(100))
     assert receive(reader, 1)[0]["stream"] == "default"
 

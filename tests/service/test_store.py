@@ -1,19 +1,25 @@
 import json
+import os
 import shutil
 import sqlite3
 import subprocess
 import sys
+import tempfile
 from contextlib import closing
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
 from streamkf import AdaptiveFilter, InputError, Model
 from streamkf.cli import main
-from streamkf.service.store import VERSION, Store, read_filters
+from streamkf.service import store_files
+from streamkf.service.failures import PassingError
+from streamkf.service.store import VERSION, Store, read_filters, read_rows
 from streamkf.streams.rules import ModelTable, Rule
+from streamkf.streams.stream import describe
 from tests.streams.rig import CV, track
 
 FIXTURES = Path(__file__).with_name("stores")
@@ -26,7 +32,8 @@ def write_store(path):
     for seed, filter in enumerate(filters.values()):
         filter.run(track(3000, seed).y)
     with closing(Store(path)) as store:
-        store.save([(name, CV, filter.to_bytes()) for name, filter in filters.items()])
+        reports = {name: msgspec.json.encode(describe(name, filter)) for name, filter in filters.items()}
+        store.save([(name, CV, filter.to_bytes()) for name, filter in filters.items()], reports)
     return filters
 
 
@@ -49,6 +56,48 @@ def test_a_store_of_each_format_opens(version, path):
         for name in NAMES:
             filter = rule.resume(store.load(name))
             assert (filter.stats.samples, filter.gain.tolist()) == (3000, gains[name])
+
+
+def test_a_store_of_format_1_is_read_as_it_is_and_migrates_whole(path):
+    shutil.copy(FIXTURES / "v1.sqlite", path)
+    rows, listed = list(read_rows(path)), CliRunner().invoke(main, ["inspect", str(path), "--json"]).stdout
+    assert [row.name for row in rows] == [json.loads(line)["stream"] for line in listed.splitlines()] == list(NAMES)
+    assert path.read_bytes() == (FIXTURES / "v1.sqlite").read_bytes()
+    with closing(Store(path)) as store:
+        assert list(read_rows(path)) == rows
+        store.save([("cart", CV, rows[0].filter)], {"cart": b"{}"})
+    assert [(row.filter, row.report) for row in read_rows(path)] == [(rows[0].filter, b"{}"), (rows[1].filter, None)]
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (VERSION,)
+
+
+def test_a_lock_that_outlasts_the_wait_is_a_passing_failure(path, monkeypatch):
+    monkeypatch.setattr(store_files, "BUSY_WAIT", 0.01)
+    write_store(path)
+    with closing(sqlite3.connect(path)) as db:
+        db.execute("BEGIN")
+        db.execute("SELECT count(*) FROM streams")
+        with pytest.raises(PassingError, match="locked"):
+            Store(path)
+    Store(path).close()
+
+
+@pytest.mark.parametrize("locked", ["a.db", "a.db-lock", "."])
+def test_check_refuses_what_the_user_cannot_write(config, locked):
+    with tempfile.TemporaryDirectory() as name:  # pytest's own folders are closed to other users
+        folder, user = Path(name), os.geteuid()
+        write_store(folder / "a.db")
+        path = shutil.copy(config('[state]\npath = "a.db"'), folder)
+        assert CliRunner().invoke(main, ["check", path]).exit_code == 0
+        for each in (folder, *folder.iterdir()):
+            each.chmod(0o555 if each == folder / locked else 0o777)
+        os.seteuid(user or 65534)  # root may write anything
+        try:
+            result = CliRunner().invoke(main, ["check", path])
+        finally:
+            os.seteuid(user)
+    assert result.exit_code == 2
+    assert f"{folder / locked} is read-only" in result.stderr
 
 
 def test_it_is_read_beside_a_writer_and_without_zeromq(path):

@@ -1,0 +1,101 @@
+"""The output, over ZeroMQ."""
+
+import asyncio
+from collections import deque
+
+import zmq
+
+from streamkf.service.config import Output, Setup
+from streamkf.service.endpoints import Socket
+from streamkf.service.ports import NOW, NOW_AND_MORE, Port, send
+from streamkf.service.roles import LINGER, Outlet
+
+LOOK_AGAIN = 0.005  # seconds between looks at queues that are full of bytes, since nothing tells when they shrink
+
+
+class SocketOutlet(Outlet):
+    """When a queue is full, PUSH keeps the message and blocks. PUB drops it for the slow subscriber alone."""
+
+    port: Port
+
+    def __init__(self, context: zmq.Context[Socket], output: Output, setup: Setup) -> None:
+        super().__init__()
+        self.port, limits = Port(context, "output", output.socket, output, setup), setup.config.limits
+        self._socket, self._meter, self._waits = self.port.socket, self.port.meter, output.socket == "push"
+        self._backlog: deque[tuple[bytes, bytes]] = deque()
+        self._held = asyncio.Event()
+        self._socket.sndhwm = limits.output_queue
+        self._socket.maxmsgsize = max(limits.name_length * 2, 2**16)  # only handshakes and topics come in
+        if not self._waits:
+            self._socket.set(zmq.XPUB_NODROP, 1)  # to hear of a full queue, not to wait for it
+        self.port.attach()
+
+    def flush(self) -> None:
+        """A burst wakes ZeroMQ's thread once, not for every message."""
+        socket, to_mark = self._socket, self._meter.to_mark
+        for topic, payload in self._pending:
+            if (to_mark := to_mark - len(payload)) >= 0 and not self.blocked:
+                try:
+                    send(socket, topic, NOW_AND_MORE)
+                    send(socket, payload, NOW)
+                    continue
+                except zmq.Again:
+                    pass
+            self._meter.to_mark = to_mark + len(payload)
+            if self.blocked or not self._send(topic, payload):
+                self._keep(topic, payload)
+            to_mark = self._meter.to_mark
+        self._meter.to_mark = to_mark
+        self._pending.clear()
+
+    def _send(self, topic: bytes, payload: bytes) -> bool:
+        """Send one message with every care, and return whether that was possible."""
+        marked = len(payload) > self._meter.to_mark
+        if marked and self._waits and self._meter.held() > self._meter.limit:
+            return False
+        try:
+            send(self._socket, topic, NOW_AND_MORE)
+        except zmq.Again:
+            if self._waits:
+                return False
+            # This send passes over the full subscriber, and so will all others until it has caught up.
+            self._socket.set(zmq.XPUB_NODROP, 0)
+            send(self._socket, topic, NOW_AND_MORE)
+            self.port.overflows += 1
+            self.port.warn("a subscriber fell behind by limits.output_queue, and loses messages until it catches up")
+        self._meter.to_mark -= len(payload)
+        send(self._socket, self._meter.track(payload) if marked else payload, NOW)
+        if not self._waits:
+            self._socket.set(zmq.XPUB_NODROP, 1)
+            if marked:
+                self.port.shed()
+        return True
+
+    def _keep(self, topic: bytes, payload: bytes) -> None:
+        self.port.overflows += not self.blocked
+        self._backlog.append((topic, payload))
+        self.blocked = True
+        self._held.set()
+
+    async def run(self) -> None:
+        while await self._held.wait():
+            while self._backlog:
+                await self.port.wait()
+                while self._backlog and self._send(*self._backlog[0]):
+                    self._backlog.popleft()
+                if self._backlog and self.port.possible():
+                    await asyncio.sleep(LOOK_AGAIN)
+            self._held.clear()
+            self._unblock()
+
+    def kept(self) -> int:
+        return len(self._backlog)
+
+    def mend(self, now: float) -> None:
+        if self.port.connections.departures() and self._waits:
+            self.port.warn("a reader has left, and the messages that it had not yet read are lost")
+        self.port.mend(now)
+
+    def close(self) -> None:
+        """A reader that has left a backlog has had its time already."""
+        self.port.close(0 if self._backlog else LINGER)

@@ -1,0 +1,181 @@
+"""The service's ZeroMQ sockets.
+
+They are plain non-blocking sockets that the event loop only wakes up. Awaiting each message would cost more than
+filtering it, and a cancelled read could lose one.
+"""
+
+import asyncio
+import logging
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+
+import zmq
+
+from streamkf.errors import InputError
+from streamkf.service.allow_list import AllowList
+from streamkf.service.config import Link, Setup
+from streamkf.service.connections import Connections
+from streamkf.service.endpoints import Socket, attach, receive_queue
+from streamkf.service.meter import Meter
+from streamkf.service.roles import Complaints
+from streamkf.streams.throttle import Throttle
+
+log = logging.getLogger("streamkf")
+
+ACCEPT_QUEUE = 4096  # after a restart, every sensor connects at once
+LOGGED_HANDSHAKES = 1, 1 / 60  # at once, then a second
+REPLY_QUEUE = 10_000  # messages for each client
+MOST_FRAMES = 8  # of a message that are kept; more than any message may have
+
+# Plain integers and the backend's own method: pyzmq's enums and wrappers cost a microsecond a message.
+NOW, NOW_AND_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+send = zmq.backend.Socket.send
+
+
+class Port(Complaints):
+    """A socket that can be waited on. Waiting may be cancelled at any time."""
+
+    def __init__(self, context: zmq.Context[Socket], name: str, kind: str, link: Link, setup: Setup) -> None:
+        super().__init__(name)
+        self.link, self._signal, self._limits = link, asyncio.Event(), setup.config.limits
+        self._event = int(zmq.POLLOUT if kind in ("pub", "push") else zmq.POLLIN)
+        self.socket = context.socket(zmq.SocketType[kind.upper()])
+        self.socket.linger, self.socket.backlog = 0, ACCEPT_QUEUE
+        self.connections, self.meter = Connections(self.socket), Meter(self._limits.queue_bytes)
+        self._handshakes = Throttle(*LOGGED_HANDSHAKES)
+        self._jams: Counter[int] = Counter()
+        self._shed_at = 0.0
+        self.receive: Callable[[int, bool], zmq.Frame] = self.socket.recv  # type: ignore[assignment]
+        self.overflows = 0
+        self.problem: str | None = None
+        if self._event == zmq.POLLIN:
+            self.socket.maxmsgsize = self._limits.frame_bytes
+            self.socket.rcvhwm = receive_queue(link.endpoint, self._limits, answered=kind == "router")
+        if kind == "router":
+            self.socket.sndhwm, self.socket.router_mandatory = REPLY_QUEUE, True  # to hear of a full queue
+        if setup.keys and not link.plaintext:
+            self.socket.curve_publickey, self.socket.curve_secretkey = setup.keys
+            self.socket.curve_server = True
+            # Without these two, anyone who knows the public key would get in if the authenticator were gone.
+            self.socket.zap_domain = name.encode()
+            self.socket.zap_enforce_domain = True
+
+    def attach(self) -> None:
+        """Bind or connect, once every option is set."""
+        try:
+            self.endpoint = attach(self.socket, self.link.endpoint, bind=self.link.bind is not None)
+        except InputError:
+            self.close()
+            raise
+        asyncio.get_running_loop().add_reader(self.socket.fileno(), self.possible)
+
+    @property
+    def connected(self) -> int:
+        return len(self.connections.open)
+
+    @property
+    def disconnects(self) -> int:
+        return self.connections.ended
+
+    def mend(self, now: float) -> None:
+        """Connect again where ZeroMQ has given up."""
+        if self.link.connect and self.connections.given_up(now):
+            if not self.connections.greeted and self._handshakes.admit(now) is not None:
+                log.warning("no handshake with %s: check its socket type and its keys", self.endpoint)
+            self.connections.redial(self.endpoint)
+            self.possible()
+
+    def possible(self) -> bool:
+        """Return whether the socket can be read, or written. Its descriptor only says that something changed."""
+        if possible := bool(int(self.socket.get(zmq.EVENTS)) & self._event):
+            self._signal.set()
+        return possible
+
+    async def wait(self) -> None:
+        """Return when `possible`, and let other tasks run first in any case."""
+        self._signal.clear()
+        if self.possible():
+            await asyncio.sleep(0)
+        else:
+            await self._signal.wait()
+
+    def message(self) -> list[bytes]:
+        """Return the next message's frames, or raise zmq.Again."""
+        frames = [(frame := self.receive(NOW, False)).bytes]
+        while frame.more:
+            frame = self.receive(NOW, False)
+            if len(frames) < MOST_FRAMES:
+                frames.append(frame.bytes)
+        return frames
+
+    def request(self) -> tuple[list[bytes], list[bytes]]:
+        """Return where a ROUTER's next message is from, with the empty frame that REQ adds, and its own frames."""
+        frames = self.message()
+        own = 2 if len(frames) > 2 and not frames[1] else 1
+        return frames[:own], frames[own:]
+
+    def reply(self, envelope: list[bytes], payload: bytes) -> None:
+        """Answer the sender of a `request`. Never waits."""
+        self.meter.to_mark -= len(payload)
+        marked = self.meter.to_mark < 0
+        try:
+            for frame in envelope:
+                send(self.socket, frame, NOW_AND_MORE)
+            send(self.socket, self.meter.track(payload) if marked else payload, NOW)
+        except zmq.Again:
+            self.overflows += 1
+            self.warn("a client does not read its replies, and loses them")
+        except zmq.ZMQError as error:
+            if error.errno != zmq.EHOSTUNREACH:  # it has left
+                raise
+        if marked:
+            self.shed()
+
+    def shed(self) -> None:
+        """Cut off the slowest readers if the outgoing queues hold too much. Call it after each tracked message.
+
+        ZeroMQ cannot say whose queue is long, but the system shows whose connection is most often full.
+        """
+        held, limit = self.meter.held(), self.meter.limit
+        self._shed_at = min(self._shed_at, held)
+        if held < limit / 4:
+            self._jams.clear()
+            return
+        self._jams.update(self.connections.jammed())
+        if held > max(limit, self._shed_at + limit / 8):  # queues that were just cut off take a moment to be freed
+            worst = max((self._jams[each] for each in self.connections.open), default=0)
+            self.overflows += self.cut([each for each in self.connections.open if 2 * self._jams[each] >= worst])
+            self.warn(f"a reader fell behind by limits.queue_bytes = {limit}, so it is cut off, and loses that much")
+            self._jams.clear()
+            self._shed_at = held
+
+    def cut(self, descriptors: list[int]) -> int:
+        """End connections, drop what is queued for them, and return how many they were."""
+        if self.link.bind:
+            return self.connections.cut(descriptors)
+        self.connections.redial(self.endpoint)  # a socket that connects would keep its queue
+        return 1
+
+    def vet(self, allowed: AllowList) -> None:
+        """From now on, look at each message's key: a connection outlasts the removal of its key from the list."""
+
+        def receive(flags: int, copy: bool) -> zmq.Frame:
+            for _ in range(ACCEPT_QUEUE):
+                frame = self.socket.recv(flags, copy=False)
+                if allowed.admits(str(frame.get("User-Id")).encode()):
+                    return frame
+                while frame.more:
+                    frame = self.socket.recv(flags, copy=False)
+                with suppress(zmq.ZMQError):
+                    self.connections.cut([int(frame.get(zmq.SRCFD))])
+            raise zmq.Again
+
+        self.receive = receive
+
+    def close(self, linger: float = 0.0) -> None:
+        """Close, leaving ZeroMQ `linger` seconds to deliver what is queued."""
+        if not self.socket.closed:
+            asyncio.get_running_loop().remove_reader(self.socket.fileno())
+            self.connections.close()
+            self.socket.close(round(linger * 1000))
