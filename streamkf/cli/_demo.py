@@ -41,7 +41,7 @@ CONFIG = f"""
 bind = "tcp://127.0.0.1:*"
 
 [output]
-socket = "pub"
+socket = "push"
 bind = "tcp://127.0.0.1:*"
 gain_interval = 0.05
 
@@ -95,7 +95,7 @@ def show(console: Console, seed: int, fast: bool) -> None:
             service = ServiceProcess(config)
         with (
             service,
-            dial(context, Route(service.output), ["sub"], timeout=10) as subscriber,
+            dial(context, Route(service.output), ["pull"], timeout=10) as subscriber,
             dial(context, Route(service.inputs[0]), ["push"], timeout=10) as sensor,
         ):
             console.print(INTRODUCTION)
@@ -105,7 +105,6 @@ def show(console: Console, seed: int, fast: bool) -> None:
 
 def _play(console: Console, track: Track, sensor: Socket, subscriber: Socket, pause: float) -> None:
     console.print(f"{'samples':>14}  {'streamkf':<{BAR + 9}}untuned (Q = I, R = I)", style="bold")
-    time.sleep(0.1)  # a subscription is not acknowledged, and estimates from before it would be dropped
     for start, sensor_noise in zip((0, HALF), SENSOR, strict=True):
         console.print(f"The sensor's noise {'jumps to' if start else 'is'} {sensor_noise:g} m.", style="cyan")
         for first, last in pairwise(start + edge for edge in EDGES):

@@ -51,7 +51,9 @@ class SocketOutlet(Outlet):
     def _send(self, topic: bytes, payload: bytes) -> bool:
         """Send one message with every care, and return whether that was possible."""
         marked = len(payload) > self._meter.to_mark
-        if marked and self._waits and self._meter.held() > self._meter.limit:
+        if marked and not self._waits:
+            self.port.shed()
+        elif marked and self._meter.held() > self._meter.limit:
             return False
         try:
             send(self._socket, topic, NOW_AND_MORE)
@@ -67,8 +69,6 @@ class SocketOutlet(Outlet):
         send(self._socket, self._meter.track(payload) if marked else payload, NOW)
         if not self._waits:
             self._socket.set(zmq.XPUB_NODROP, 1)
-            if marked:
-                self.port.shed()
         return True
 
     def _keep(self, topic: bytes, payload: bytes) -> None:

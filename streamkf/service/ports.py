@@ -118,7 +118,8 @@ class Port(Complaints):
     def reply(self, envelope: list[bytes], payload: bytes) -> None:
         """Answer the sender of a `request`. Never waits."""
         self.meter.to_mark -= len(payload)
-        marked = self.meter.to_mark < 0
+        if marked := self.meter.to_mark < 0:
+            self.shed()
         try:
             for frame in envelope:
                 send(self.socket, frame, NOW_AND_MORE)
@@ -129,11 +130,9 @@ class Port(Complaints):
         except zmq.ZMQError as error:
             if error.errno != zmq.EHOSTUNREACH:  # it has left
                 raise
-        if marked:
-            self.shed()
 
     def shed(self) -> None:
-        """Cut off the slowest readers if the outgoing queues hold too much. Call it after each tracked message.
+        """Cut off the slowest readers if the outgoing queues hold too much. Call it before each tracked message.
 
         ZeroMQ cannot say whose queue is long, but the system shows whose connection is most often full.
         """
@@ -145,7 +144,9 @@ class Port(Complaints):
         self._jams.update(self.connections.jammed())
         if held > max(limit, self._shed_at + limit / 8):  # queues that were just cut off take a moment to be freed
             worst = max((self._jams[each] for each in self.connections.open), default=0)
-            self.overflows += self.cut([each for each in self.connections.open if 2 * self._jams[each] >= worst])
+            if not worst and self._shed_at > limit:  # all keep up, and the bytes are for one who is gone already
+                return
+            self.overflows += self.cut([each for each in self.connections.open if self._jams[each] >= 0.75 * worst])
             self.warn(f"a reader fell behind by limits.queue_bytes = {limit}, so it is cut off, and loses that much")
             self._jams.clear()
             self._shed_at = held

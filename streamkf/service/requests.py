@@ -15,6 +15,7 @@ from streamkf.service.checkpoints import Checkpoints
 from streamkf.service.ports import Port
 from streamkf.streams.decoding import DIGEST
 from streamkf.streams.limits import Limits, Refusal, quoted
+from streamkf.streams.messages import decode_output
 from streamkf.streams.nesting import depth_test
 from streamkf.streams.rules import LONGEST_FORECAST
 from streamkf.streams.stream import Stream
@@ -142,7 +143,7 @@ class Requests:
     def _state(self, stream: Stream) -> Reply:
         reply = {"stream": stream.name, "n": stream.n - 1, "t": None, "x": stream.filter.state.tolist()}
         if stream.latest:
-            reply |= msgspec.to_builtins(stream.latest) | {"age": monotonic() - stream.seen}
+            reply |= decode_output(stream.latest) | {"age": monotonic() - stream.seen}
         return reply | {"verdict": stream.filter.diagnose().verdict, "silent": stream.key in self._table.silence.silent}
 
     def _streams(self, after: str) -> Reply:

@@ -35,6 +35,7 @@ TICK = 0.1  # seconds between signs of life, which are also when connections are
 STALLED = 10.0  # seconds without a sign of life that make the service unwell
 REPORT_GAP = 0.001  # the least seconds between two gain messages, whatever the number of streams
 SILENCE_LOOKS = 20_000  # streams looked at each second, at most, for whether they have fallen silent
+PAUSE = 2.0  # seconds without a tick, as when suspended, after which the wait for every sensor starts again
 DRAIN = 2.0  # the most seconds spent on queued messages when stopping
 
 
@@ -168,7 +169,7 @@ class Service:
             finally:
                 for inlet in self.inlets:
                     inlet.abandon(inlet in flowing)
-                saved = await self.checkpoints.save() if self.checkpoints else True
+                saved = await self.checkpoints.save(last=True) if self.checkpoints else True
             if saved:
                 await asyncio.gather(*(inlet.farewell() for inlet in self.inlets))
             await self._deliver()
@@ -209,7 +210,8 @@ class Service:
         silence, logged = self.table.silence, Throttle(*LOGGED_REFUSALS)
         while True:
             await asyncio.sleep(max(TICK, (len(self.table.live) + len(silence.absent)) / SILENCE_LOOKS))
-            for key in silence.overdue(time.monotonic(), self._listening_since):
+            # As of the last tick, which has seen any pause of the service's own.
+            for key in silence.overdue(self.alive_at, self._listening_since):
                 await self.outlet.room()
                 if self.table.declare_silent(key, now := time.monotonic()):
                     self.outlet.flush()
@@ -221,7 +223,7 @@ class Service:
         taken = 0
         while True:
             now, before, taken = time.monotonic(), taken, sum(inlet.messages for inlet in self.inlets)
-            if taken == before and any(inlet.held_up() for inlet in self.inlets):
+            if now - self.alive_at > PAUSE or (taken == before and any(inlet.held_up() for inlet in self.inlets)):
                 self._listening_since = now  # it is not the sensors that are silent
             self.alive_at = now
             self.manager.alive(now)

@@ -57,9 +57,8 @@ class Silence:
 
     def end(self, stream: Stream, now: float) -> Event | None:
         """Note a sample, and return the event if it ends a silence."""
-        seen = self.silent.get(stream.key)
-        self.drop(stream.key)
-        if seen is None:
+        self.absent.pop(stream.key, None)
+        if (seen := self.silent.pop(stream.key, None)) is None:
             return None
         return Event(stream.name, "returned", f"samples come again, after {now - seen:,.1f} s", value=now - seen)
 

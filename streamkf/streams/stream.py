@@ -6,8 +6,6 @@ from dataclasses import fields
 from itertools import count, repeat
 from typing import Any
 
-from msgspec.structs import replace
-
 from streamkf.filter import AdaptiveFilter
 from streamkf.streams.decoding import Columns, as_row
 from streamkf.streams.messages import Estimate, Event, Forecast, Sample, topic
@@ -17,21 +15,19 @@ from streamkf.streams.rules import Rule
 class Stream:
     """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came.
 
-    `latest` is its newest estimate since it came into memory. `patience` and `ready` are the table's.
+    The table keeps the rest: `latest` is the newest estimate as it was published, if one has been since the stream was
+    loaded, and `listed` says that the stream is in every list that a sample puts it in.
     """
 
-    __slots__ = (
-        *("ahead", "filter", "key", "latest", "m", "n", "name"),
-        *("patience", "ready", "rule", "seen", "topic", "verdict"),
-    )
+    __slots__ = "ahead filter key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
         self.m, self.ahead = rule.model.m, rule.table.forecast
         self.n = filter.stats.samples
-        self.latest: Estimate | None = None
-        self.seen, self.patience, self.ready = 0.0, rule.patience(), False
+        self.latest = b""
+        self.seen, self.patience, self.listed = 0.0, rule.patience(), False
         self.verdict = "learning"
 
     def step(self, sample: Sample) -> Estimate:
@@ -42,9 +38,11 @@ class Stream:
         if u is not None:
             u = as_row("u", u, self.rule.model.p) or None
         x, innovation, status, std = self.filter._feed(y, u, t, seq)
-        self.latest = estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
+        estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
         self.n += 1
-        return self._with_forecast(estimate) if self.ahead else estimate
+        if self.ahead:
+            estimate.forecast = self._forecast()
+        return estimate
 
     def run(self, columns: Columns, batch: list[Sample] | None) -> tuple[list[Estimate], Mapping[str, int]]:
         """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast."""
@@ -64,15 +62,13 @@ class Stream:
             )
         )
         self.n += len(estimates)
-        self.latest, self.patience = estimates[-1], self.rule.patience(len(estimates))
         if self.ahead:
-            estimates[-1] = self._with_forecast(estimates[-1])
+            estimates[-1].forecast = self._forecast()
         return estimates, Counter(statuses) if statuses else {"ok": len(estimates)}
 
-    def _with_forecast(self, estimate: Estimate) -> Estimate:
-        """Return a copy, so that `latest` does not keep a long forecast in memory."""
+    def _forecast(self) -> Forecast:
         forecast = self.filter.forecast(self.ahead)
-        return replace(estimate, forecast=Forecast(forecast.mean.tolist(), forecast.std.tolist()))
+        return Forecast(forecast.mean.tolist(), forecast.std.tolist())
 
     def events(self) -> list[Event]:
         """Return what has happened to the filter since the last call."""

@@ -47,7 +47,7 @@ class Table:
         self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
         self.live: dict[bytes, Stream] = {}
         # Those of them whose next sample needs no second look. The others are silent, or from before a reload.
-        self._ready: dict[bytes, Stream] = {}
+        self._current: dict[bytes, Stream] = {}
         self.silence = Silence(self.live, limits.streams)
         # The streams that have had samples since their last checkpoint, and since their last gain message.
         self.unsaved: dict[bytes, Stream] = {}
@@ -66,11 +66,14 @@ class Table:
                 self._take_many(message, key, source.default, now)
                 return None
             key = key or (message.stream.encode() if message.stream else source.default)
-            stream = self._ready.get(key) or self._open(key)
+            stream = self._current.get(key) or self._open(key)
             estimate = stream.step(message)
-            self._emit(stream.topic, self._encode(estimate))
+            stream.latest = answer = self._encode(estimate)
+            self._emit(stream.topic, answer)
             self.statuses[estimate.status] += 1
-            self._touch(stream, now)
+            stream.seen = now
+            if not stream.listed or stream.filter.has_events:
+                self._touch(stream, now)
         except Exception as error:
             return self.refuse(error, key, now)
         return None
@@ -88,18 +91,19 @@ class Table:
             if len(groups) > 1:
                 self._check_room(len(groups.keys() - self.live.keys()))
             for key, batch in groups.items():
-                stream = self._ready.get(key) or self._open(key)
+                stream = self._current.get(key) or self._open(key)
                 columns = batch_columns(batch, stream.rule.model)
                 parts.append((stream, columns, batch))
                 if len(groups) > 1:  # one filter's own check would come after another had moved
                     many_rows(stream.rule.model, *columns)
         else:
-            stream = self._ready.get(key or default) or self._open(key or default)
+            stream = self._current.get(key or default) or self._open(key or default)
             self._check_length(len(message) // stream.m)
             parts.append((stream, raw_columns(message, stream.rule.model), None))
         for stream, columns, samples in parts:
             estimates, statuses = stream.run(columns, samples)
             self._emit(stream.topic, self._encode(estimates))
+            stream.latest, stream.patience = self._encode(estimates[-1]), stream.rule.patience(len(estimates))
             for status, count in statuses.items():
                 self.statuses[status] += count
             self._touch(stream, now)
@@ -114,23 +118,19 @@ class Table:
 
     def _touch(self, stream: Stream, now: float) -> None:
         """Note an answered message. A new stream joins the table only here, so a refused one leaves no trace."""
-        if not stream.ready:
-            self._admit(stream, now)
         key, stream.seen = stream.key, now
-        self.unsaved[key] = self.unreported[key] = stream
+        if not stream.listed:
+            self.live[key] = self._current[key] = self.unsaved[key] = self.unreported[key] = stream
+            stream.listed = True
+            if event := self.silence.end(stream, now):
+                self._publish(event)
         if stream.filter.has_events:
             for event in stream.events():
                 self._publish(event)
 
-    def _admit(self, stream: Stream, now: float) -> None:
-        self.live[stream.key] = self._ready[stream.key] = stream
-        stream.ready = True
-        if event := self.silence.end(stream, now):
-            self._publish(event)
-
-    def _unready(self, key: bytes) -> None:
-        if stream := self._ready.pop(key, None):
-            stream.ready = False
+    def _review(self, key: bytes) -> None:
+        if stream := self._current.pop(key, None):
+            stream.listed = False
 
     def _publish(self, event: Event) -> None:
         self.events[event.kind] += 1
@@ -180,7 +180,7 @@ class Table:
         self.silence.drop(key)
 
     def _remove(self, key: bytes) -> None:
-        for streams in (self.live, self._ready, self.unsaved, self.unreported):
+        for streams in (self.live, self._current, self.unsaved, self.unreported):
             streams.pop(key, None)
 
     def use(self, rules: Sequence[Rule]) -> None:
@@ -190,7 +190,7 @@ class Table:
             rule = rule_for(rules, key.decode())
             patience = rule.patience() if rule else 0.0
             if (stream := self.live.get(key)) and not (rule and rule.table == stream.rule.table):
-                self._unready(key)
+                self._review(key)
                 stream.patience = patience
             if not patience:
                 self.silence.drop(key)
@@ -206,17 +206,23 @@ class Table:
     def declare_silent(self, key: bytes, now: float) -> bool:
         """Publish that one of `silence.overdue` has fallen silent, and return whether that still holds."""
         if event := self.silence.declare(key, now):
-            self._unready(key)
+            self._review(key)
             self._publish(event)
         return event is not None
 
     def report(self, stream: Stream) -> None:
         """Publish a stream's gain message."""
         self.unreported.pop(stream.key, None)
+        stream.listed = False
         try:
             self._emit(topic("gain", stream.name), self._encode(stream.report()))
         except Exception as error:  # one stream's figures must not end the service
             self.refuse(error, stream.key, stream.seen)
+
+    def mark_saved(self, stream: Stream) -> None:
+        """Note that the store has a stream as it is now."""
+        del self.unsaved[stream.key]
+        stream.listed = False
 
     def evict(self, before: float) -> None:
         """Drop from memory the streams that are saved, and have had no sample since `before`."""

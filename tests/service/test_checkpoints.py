@@ -16,6 +16,7 @@ from click.testing import CliRunner
 
 from streamkf import AdaptiveFilter
 from streamkf.cli import main
+from streamkf.service.checkpoints import REPORTS
 from streamkf.service.store import read_filters, read_rows
 from streamkf.streams.stream import describe
 from tests.service.conftest import ANY_PORT, STATE
@@ -174,8 +175,9 @@ def test_the_exit_tells_the_truth_about_a_store_that_is_gone(serve, tmp_path, fa
 
 
 def test_inspect_rebuilds_no_filter_and_keeps_no_service_from_starting(serve, tmp_path, monkeypatch):
-    service, path = serve(STATE), tmp_path / "state.db"
-    save_streams(service, [f"s{k:03}" for k in range(600)])
+    service, path = serve(STATE + "interval = 0.05"), tmp_path / "state.db"
+    save_streams(service, [f"s{k:04}" for k in range(REPORTS + 100)])  # too many for one checkpoint's figures
+    until(lambda: list(read_rows(path, "s2099")))
     assert service.stop() == 0
     expected = [json.loads(msgspec.json.encode(describe(*each))) for each in read_filters(path)]
     monkeypatch.delattr(AdaptiveFilter, "from_bytes")
@@ -184,7 +186,7 @@ def test_inspect_rebuilds_no_filter_and_keeps_no_service_from_starting(serve, tm
     rows = read_rows(path)
     next(rows)
     serve(STATE)
-    assert len(list(rows)) == 599
+    assert len(list(rows)) == REPORTS + 99
 
 
 @pytest.mark.parametrize("cause", ["full disk", "no such interface yet", "metrics port"])

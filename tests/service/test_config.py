@@ -1,4 +1,5 @@
 import re
+import sys
 
 import pytest
 from click.testing import CliRunner
@@ -87,6 +88,12 @@ def test_check_describes_a_good_one_and_writes_nothing(config, tmp_path):
     assert "n = 2 (position, velocity), m = 1" in result.stdout
     assert list(tmp_path.iterdir()) == [path]
     assert load_setup(path).store == tmp_path / "a.db"
+
+
+def test_mqtt_without_its_extra_says_what_to_install(config, monkeypatch):
+    monkeypatch.setitem(sys.modules, "paho", None)
+    assert "pip install '.[mqtt]'" in check(config(input=MQTT)).stderr
+    assert check(config()).exit_code == 0
 
 
 def test_the_plain_learner_is_a_table(config):

@@ -30,6 +30,22 @@ def test_the_configurations_are_valid(name):
     assert load_setup(DEPLOY / name).store == Path("/var/lib/streamkf/streamkf.db")
 
 
+@pytest.mark.parametrize("page", ["configuration.md", "operating.md", "integrations.md"])
+def test_the_manuals_whole_configurations_are_valid(page, tmp_path):
+    blocks = re.findall(r"(?s)```toml\n(.*?)```", (DEPLOY.parent / "docs" / page).read_text(encoding="utf-8"))
+    whole = [block for block in blocks if "[[input]]" in block and "[[model]]" in block]
+    assert whole
+    for block in whole:
+        (tmp_path / "a.toml").write_text(block, encoding="utf-8")
+        assert load_setup(tmp_path / "a.toml").rules
+
+
+def test_the_metrics_and_the_server_do_not_import_each_other():
+    for module, other in [("metrics", "server"), ("server", "metrics")]:
+        source = (DEPLOY.parent / "streamkf" / "service" / f"{module}.py").read_text(encoding="utf-8")
+        assert not re.search(rf"service\.{other}\b|service import .*{other}", source)
+
+
 def test_the_alerts_use_metrics_that_exist(serve):
     exported = set(re.findall(r"^streamkf_\w+", serve('[state]\npath = "a.db"').get("/metrics")[1], re.MULTILINE))
     used = set(re.findall(r"streamkf_\w+", (DEPLOY / "alerts.yml").read_text()))

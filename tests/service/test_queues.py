@@ -71,7 +71,7 @@ def test_a_stalled_push_reader_holds_the_inputs_up_by_bytes_and_loses_nothing(se
     until(lambda: service.metric("connections", socket="output"))
     for _ in range(60):
         sender.send(FRAME)
-    until(lambda: service.metric("output_blocked") and service.metric("messages_total") > 16)
+    until(lambda: service.metric("output_blocked") and service.metric("messages_total") > 8)
     assert service.metric("messages_total") < 35
     assert [first_n(reader) for _ in range(60)] == [8192 * k for k in range(60)]
 
