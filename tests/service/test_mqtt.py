@@ -212,7 +212,7 @@ def test_names_that_a_broker_would_hang_up_on_are_encoded():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("end", ["", "\n", "\r\n\r\n"])
+@pytest.mark.parametrize("end", ["", "\n", "\r", "\r\n  \r\n"])
 def test_a_password_is_read_however_it_was_saved(tmp_path, encoding, end):
     (tmp_path / "p").write_bytes(f"pä ss{end}".encode(encoding))
     assert read_password(tmp_path / "p") == "pä ss"

@@ -9,8 +9,8 @@ from streamkf.support.text import marked_encoding
 
 def read_password(path: Path) -> str:
     """Return a file's one line, without its end. Spaces may be part of a password, and are kept."""
-    lines = _text(path).rstrip("\r\n").replace("\r", "\n").split("\n")
-    if len(lines) != 1 or not lines[0]:
+    lines = [line for line in _text(path).split("\n") if line.strip()]
+    if len(lines) != 1:
         raise InputError(f"{path} must hold the password alone, on one line")
     return lines[0]
 
@@ -35,7 +35,7 @@ def tls_context(authority: Path | None, certificate: Path | None, key: Path | No
 def _text(path: Path) -> str:
     try:
         data = path.read_bytes()
-        return data.decode(marked_encoding(data) or "utf-8").lstrip("\ufeff")
+        return data.decode(marked_encoding(data) or "utf-8").lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError:
