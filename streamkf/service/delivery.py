@@ -80,7 +80,10 @@ class Delivery(ABC):
             self._socket.disable_monitor()
             self._socket.close(ABORT_LINGER_MS)
         self._monitor.close(0)
-        self._socket.context.term()
+        # In a thread, since a socket that was closed to wait for ever cannot be told otherwise.
+        ending = threading.Thread(target=self._socket.context.term, daemon=True)
+        ending.start()
+        ending.join(2 * ABORT_LINGER_MS / 1000)
 
     def _news(self) -> Iterator[int]:
         while self._monitor.poll(0):

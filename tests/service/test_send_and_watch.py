@@ -2,6 +2,7 @@ import json
 import os
 import re
 import select
+import signal
 import time
 from contextlib import closing
 
@@ -301,3 +302,14 @@ def test_watch_reads_only_so_many_bytes_ahead(context, monkeypatch):
     first = next(bursts)
     assert sub.poll(0)
     assert [message["n"] for burst in (first, *bursts) for _, message in burst] == np.repeat(range(100), 1000).tolist()
+
+
+def test_one_ctrl_c_ends_a_send_that_waits_to_finish(start, context, tmp_path):
+    stuck = context.socket(zmq.PULL)
+    stuck.rcvhwm = 1
+    stuck.bind(f"ipc://{tmp_path}/i")
+    (tmp_path / "a.csv").write_text("y\n" + "1\n" * 100_000)
+    send = start("send", tmp_path / "a.csv", "--to", address(stuck), "--batch", 200)
+    until(lambda: "takes no more for now" in send.err)
+    os.kill(send.process.pid, signal.SIGINT)
+    assert send.wait() == 1
