@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import fields
 from itertools import count, repeat
 from typing import Any
 
@@ -13,16 +13,21 @@ from streamkf.streams.rules import Rule
 
 
 class Stream:
-    """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came."""
+    """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came.
 
-    __slots__ = ("ahead", "filter", "key", "m", "n", "name", "rule", "seen", "topic", "verdict")
+    The table keeps the rest: `latest` is the newest estimate as it was published, if one has been since the stream was
+    loaded, and `listed` says that the stream is in every list that a sample puts it in.
+    """
+
+    __slots__ = "ahead filter key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
         self.m, self.ahead = rule.model.m, rule.table.forecast
         self.n = filter.stats.samples
-        self.seen = 0.0
+        self.latest = b""
+        self.seen, self.patience, self.listed = 0.0, rule.patience(), False
         self.verdict = "learning"
 
     def step(self, sample: Sample) -> Estimate:
@@ -88,7 +93,7 @@ def describe(name: str, filter: AdaptiveFilter, with_noise: bool = False) -> dic
         "verdict": diagnosis.verdict,
         "nis": float(diagnosis.nis),
         "whiteness": float(diagnosis.whiteness),
-        **asdict(stats),
+        **{field.name: getattr(stats, field.name) for field in fields(stats)},
     }
     if with_noise:
         noise = filter.noise()

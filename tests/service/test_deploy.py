@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from streamkf.service.config import load_setup
+from tests.service.launch import WAIT, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -26,6 +28,22 @@ def run(*command, **options):
 @pytest.mark.parametrize("name", ["streamkf.toml", "container.toml"])
 def test_the_configurations_are_valid(name):
     assert load_setup(DEPLOY / name).store == Path("/var/lib/streamkf/streamkf.db")
+
+
+@pytest.mark.parametrize("page", ["configuration.md", "operating.md", "integrations.md"])
+def test_the_manuals_whole_configurations_are_valid(page, tmp_path):
+    blocks = re.findall(r"(?s)```toml\n(.*?)```", (DEPLOY.parent / "docs" / page).read_text(encoding="utf-8"))
+    whole = [block for block in blocks if "[[input]]" in block and "[[model]]" in block]
+    assert whole
+    for block in whole:
+        (tmp_path / "a.toml").write_text(block, encoding="utf-8")
+        assert load_setup(tmp_path / "a.toml").rules
+
+
+def test_the_metrics_and_the_server_do_not_import_each_other():
+    for module, other in [("metrics", "server"), ("server", "metrics")]:
+        source = (DEPLOY.parent / "streamkf" / "service" / f"{module}.py").read_text(encoding="utf-8")
+        assert not re.search(rf"service\.{other}\b|service import .*{other}", source)
 
 
 def test_the_alerts_use_metrics_that_exist(serve):
@@ -47,3 +65,16 @@ def test_systemd_accepts_the_unit(tmp_path):
     unit = tmp_path / "streamkf.service"
     unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/streamkf/bin/streamkf", sys.executable))
     assert unit.name not in run("systemd-analyze", "verify", unit)
+
+
+def test_systemd_hears_of_readiness_life_and_the_stop(serve, tmp_path):
+    unit = (DEPLOY / "streamkf.service").read_text().splitlines()
+    assert {"Type=notify", "WatchdogSec=60", "RuntimeDirectory=streamkf", "RestartPreventExitStatus=2"} <= set(unit)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(tmp_path / "notify"))
+        manager.settimeout(WAIT)
+        service = serve(env={"NOTIFY_SOCKET": str(tmp_path / "notify"), "WATCHDOG_USEC": "200000"})
+        assert [manager.recv(100) for _ in range(3)] == [b"READY=1", b"WATCHDOG=1", b"WATCHDOG=1"]
+        service.process.terminate()
+        until(lambda: manager.recv(100) == b"STOPPING=1")
+    assert service.wait() == 0

@@ -1,5 +1,8 @@
 import json
 import os
+import re
+import select
+import signal
 import time
 from contextlib import closing
 
@@ -10,7 +13,7 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from streamkf import AdaptiveFilter
-from streamkf.cli import main
+from streamkf.cli import _watching, main
 from streamkf.cli._dashboard import Dashboard
 from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
 from streamkf.cli._sending import Pacer
@@ -39,7 +42,12 @@ def heard(sock, count):
 
 @pytest.mark.parametrize(
     ("input", "output", "extra"),
-    [("pull", "pub", ()), ("sub", "push", ("--batch", 64)), ("pull", "push", ("--format", "msgpack"))],
+    [
+        ("pull", "pub", ()),
+        ("sub", "push", ("--batch", 64)),
+        ("pull", "push", ("--format", "msgpack")),
+        ("router", "push", ("--batch", 7)),
+    ],
 )
 def test_a_log_comes_out_as_one_estimate_for_each_row(serve, start, tmp_path, input, output, extra):
     y, t = track(2000, lost_rows=0.05).y, np.arange(2000) / 10 + np.repeat([0, 1], 1000)
@@ -50,7 +58,7 @@ def test_a_log_comes_out_as_one_estimate_for_each_row(serve, start, tmp_path, in
         input=f'socket = "{input}"\n{ANY_PORT}\n{format}', output=f'socket = "{output}"\n{ANY_PORT}\n{format}'
     )
     watch = start("watch", service.output, "--count", 2000)
-    until(lambda: "watching" in watch.err)
+    service.probe(service.sender(), lambda: "the service refused" in watch.err)
     send = start("send", log, "--to", service.inputs[0], "--columns", "x", "--time", "time", *extra)
     assert send.wait() == watch.wait() == 0
     answers = [json.loads(line) for line in watch.out.splitlines()]
@@ -78,7 +86,6 @@ def test_send_loses_nothing_to_a_slow_service(start, context, tmp_path, transpor
     send = start("send", tmp_path / "a.csv", "--to", address(sink))
     sink.poll()
     send.process.join(1)
-    sink.rcvtimeo = 5000
     assert [sample["y"] for _, sample in heard(sink, 3000)] == [[k] for k in range(3000)]
     assert send.wait() == 0
 
@@ -159,6 +166,26 @@ a/s {"y": [1], "u": [2], "t": 3.5, "seq": 4}\na/z {"battery": 9}\n"""
     assert notes[-1] == "3 of 8 lines were skipped"
 
 
+def test_mosquitto_json_over_several_lines(tmp_path):
+    pretty = json.dumps({"note": "} [", "y": [1.5, 2], "more": {"a": []}}, indent=2)
+    text = f'a/1 {pretty}\na/cut {{\n  "y": 7,\na/2 {{\n"y": 3\n}}\n  "y": 4\na/3 [\n5\n]\na/4 {{'
+    rows, notes = mosquitto(tmp_path, text)
+    assert rows == [("a/1", {"y": [1.5, 2]}), ("a/2", {"y": [3]}), ("a/3", {"y": [5]})]
+    assert notes[-1] == "3 of 6 lines were skipped"
+
+
+@pytest.mark.parametrize("status", ["uptime 120", "offline since 1700000000", "error [5]", "200 5", "true", "none"])
+def test_a_status_message_makes_no_stream(tmp_path, status):
+    rows, notes = mosquitto(tmp_path, f"a/status {status}\na/living room/t 1\na/living room/t none\na/big room\t2\n")
+    assert rows == [("a/living room/t", {"y": [1]}), ("a/living room/t", {"y": [None]}), ("a/big room", {"y": [2]})]
+    assert "line 1" in notes[1]
+
+
+def test_each_topic_has_its_own_way_of_writing_times(tmp_path):
+    text = 'a {"v": 1, "at": 1704067210000}\nb {"v": 2, "at": 1704067210}\nc {"v": 3, "at": "2024-01-01T00:00:10Z"}\n'
+    assert [sample["t"] for _, sample in mosquitto(tmp_path, text, columns=("v",), time=("at",))[0]] == [1704067210] * 3
+
+
 def test_mosquitto_json_by_keys(tmp_path):
     text = 'tele/a {"Time": "2024-01-01T00:00:10Z", "DHT": {"Temp": 20.5, "Hum": "40"}}\ntele/a {"DHT": {"Hum": -99}}\n'
     rows, _ = mosquitto(tmp_path, text, columns=("dht.temp", "DHT.Hum"), time=("Time",), missing=("-99",))
@@ -171,6 +198,7 @@ def test_mosquitto_json_by_keys(tmp_path):
         ("a/b 1\n", True),
         ("temp 21.5\n", True),
         ('$SYS/up 4 seconds\nplug {"y": 1}\n', True),
+        ('a/b {\n  "y": 1,\n  "t": 2\n}\n', True),
         ("Run 3\nx\n1\n2\n", False),
         ("m/s deg\n1 2\n", False),
         ("2024-01-01T00:00:00 1\n", False),
@@ -200,10 +228,15 @@ def test_watch_picks_streams_and_reports_losses(start, context):
 
 
 def test_watch_ends_on_silence_and_on_sigterm(serve, start):
-    service = serve()
-    patient, endless = start("watch", service.output, "--timeout", 1), start("watch", service.output)
+    service = serve(output=ANY_PORT)
+    endless = start("watch", service.output)
     until(lambda: "watching" in endless.err)
-    assert patient.wait() == endless.stop() == 0
+    assert endless.stop() == 0
+    for seconds in (0.25, 2, 16):  # the handshake has the same time, and a slow machine may need more
+        patient = start("watch", service.output, "--timeout", seconds)
+        if patient.wait() == 0 or "watching" in patient.err:
+            break
+    assert (patient.wait(), patient.out) == (0, "")
 
 
 def test_the_table_shows_names_as_text(capsys):
@@ -230,7 +263,53 @@ def test_lines_that_are_messages_keep_their_meaning(start, sink, tmp_path):
     assert "line 4" in send.err
 
 
-def test_watching_an_input_is_told_from_a_service_that_is_away(start, sink):
-    watch = start("watch", address(sink), "--timeout", 0.5)
-    assert watch.wait() == 2
-    assert "`watch` its output" in watch.err
+def test_watching_an_input_is_told_from_a_service_that_is_away(start, sink, tmp_path):
+    wrong, away = start("watch", address(sink)), start("watch", f"ipc://{tmp_path}/none")
+    until(lambda: "`watch` its output" in wrong.err)
+    until(lambda: "waiting for the service" in away.err)
+    assert "`watch` its output" not in away.err
+
+
+def test_a_paced_file_shows_its_progress(start, sink, tmp_path):
+    """The second row is due in an hour, so the bar has to show during the wait."""
+    (tmp_path / "a.csv").write_text("t,y\n0,1\n3600,2\n")
+    screen, terminal = os.openpty()
+    options = {"terminal": os.ttyname(terminal), "env": {"TERM": "xterm"}}
+    start("send", tmp_path / "a.csv", "--to", address(sink), "--time", "t", "--pace", **options)
+    shown = bytearray()
+
+    def drawn():
+        if select.select([screen], [], [], 0)[0]:
+            shown.extend(os.read(screen, 4096))
+        return re.search(rb"[45]\d%.*1 rows?", shown)
+
+    until(drawn)
+    assert heard(sink, 1) == [("a", {"y": [1], "t": 0})]
+    os.close(screen)
+    os.close(terminal)
+
+
+def test_watch_reads_only_so_many_bytes_ahead(context, monkeypatch):
+    monkeypatch.setattr(_watching, "READ_AHEAD", 100_000)
+    source, sub = context.socket(zmq.XPUB), context.socket(zmq.SUB)
+    source.bind("inproc://estimates")
+    sub.subscribe(b"")
+    sub.connect("inproc://estimates")
+    source.recv()
+    for n in range(100):
+        source.send_multipart([b"estimate/s/", json.dumps([{"n": n}] * 1000).encode()])
+    bursts = _watching.listen(sub, (), patience=0)
+    first = next(bursts)
+    assert sub.poll(0)
+    assert [message["n"] for burst in (first, *bursts) for _, message in burst] == np.repeat(range(100), 1000).tolist()
+
+
+def test_one_ctrl_c_ends_a_send_that_waits_to_finish(start, context, tmp_path):
+    stuck = context.socket(zmq.PULL)
+    stuck.rcvhwm = 1
+    stuck.bind(f"ipc://{tmp_path}/i")
+    (tmp_path / "a.csv").write_text("y\n" + "1\n" * 100_000)
+    send = start("send", tmp_path / "a.csv", "--to", address(stuck), "--batch", 200)
+    until(lambda: "takes no more for now" in send.err)
+    os.kill(send.process.pid, signal.SIGINT)
+    assert send.wait() == 1
