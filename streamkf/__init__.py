@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streamkf.model import Model
     from streamkf.options import Options, PlainStep
     from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats
+    from streamkf.smoother import Smoothed, smooth
 
 __all__ = [
     "AdaptiveFilter",
@@ -23,7 +24,9 @@ __all__ = [
     "Options",
     "PlainStep",
     "SavedStateError",
+    "Smoothed",
     "Stats",
+    "smooth",
 ]
 
 # Names load on first use, so that `streamkf --help` waits for neither NumPy nor Numba.
@@ -34,6 +37,8 @@ _HOMES = dict.fromkeys(__all__, "results") | {
     "Options": "options",
     "PlainStep": "options",
     "SavedStateError": "errors",
+    "Smoothed": "smoother",
+    "smooth": "smoother",
 }
 
 

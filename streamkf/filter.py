@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamkf.core import gains, noise, samples, saved, setup
-from streamkf.core.arguments import as_state
-from streamkf.core.arrays import Array, as_count, as_covariance, as_matrix
+from streamkf.core.arrays import Array, as_count, as_matrix
 from streamkf.core.delay import DelayLine
 from streamkf.core.diagnosis import diagnose
 from streamkf.core.events import drain_events
@@ -63,18 +62,8 @@ class AdaptiveFilter:
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be a streamkf.Model, got {type(model).__name__}")
-        if excess_cov is not None and state is None:
-            raise InputError("excess_cov must come with state, got state=None")
-        settings, n, m = make_options(Options(), options), model.n, model.m
-        memory = setup.fresh(
-            model,
-            settings,
-            _flag("learn", learn),
-            None if gain is None else as_matrix("gain", gain, n, m),
-            None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True),
-            None if state is None else as_state(model, "state", state),
-            None if excess_cov is None else as_covariance("excess_cov", excess_cov, n),
-        )
+        settings = make_options(Options(), options)
+        memory = setup.fresh(model, settings, _flag("learn", learn), gain, innovation_cov, state, excess_cov)
         self._attach(memory, model, settings)
         self._restart()
 
@@ -148,9 +137,16 @@ class AdaptiveFilter:
         H: ArrayLike | None = None,
     ) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
+        answers = self._answer_all(self._rows(y, u, t, seq, accuracy, H))
+        return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
+
+    def _rows(self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any, H: Any) -> Array:
         rows = samples.many_rows(self._model, y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
             rows = samples.with_extras(self._model, self._memory, rows, accuracy, H, single=False)
+        return rows
+
+    def _answer_all(self, rows: Array) -> Array:
         answers, done = np.empty((len(rows), self._one.width)), 0
         while done < len(rows):  # in pieces, between which Python can answer a signal
             piece = slice(done, done + self._inbox.at_once)
@@ -158,7 +154,7 @@ class AdaptiveFilter:
             if count < 0:
                 self._resume()
             done += abs(count)
-        return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
+        return answers
 
     def _resume(self) -> None:
         """Do what the kernels have paused for."""

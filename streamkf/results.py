@@ -137,21 +137,28 @@ class Estimates(_Answers):
 
         A state that is not yet `known` is NaN.
         """
-        import pandas as pd
-
-        states, m, std = self._columns.names, self._columns.m, self.std
-        cells: list[tuple[str, Any]] = list(zip(states, np.where(self.known, self.state, np.nan).T, strict=True))
-        if std is not None:
-            cells += [(f"{name}_std", values) for name, values in zip(states, std.T, strict=True)]
-        cells += [("innovation" if m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
-        names, values = zip(*cells, ("status", self.status), strict=True)
-        return pd.DataFrame(dict(enumerate(values)), index=self._index).set_axis(list(names), axis=1)
+        m, state = self._columns.m, np.where(self.known, self.state, np.nan)
+        more = [("innovation" if m == 1 else f"innovation_{j}", e) for j, e in enumerate(self.innovation.T)]
+        return state_frame(self._columns.names, state, self.std, [*more, ("status", self.status)], self._index)
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def __repr__(self) -> str:
         return f"<Estimates of {len(self._columns.names)} states for {len(self)} samples>"
+
+
+def state_frame(
+    states: tuple[str, ...], state: Array, std: Array | None, more: list[tuple[str, Any]], index: Any
+) -> "pd.DataFrame":
+    """Return the states by name, their error bars if any, and more columns. Names may repeat."""
+    import pandas as pd
+
+    cells: list[tuple[str, Any]] = list(zip(states, state.T, strict=True))
+    if std is not None:
+        cells += [(f"{name}_std", values) for name, values in zip(states, std.T, strict=True)]
+    names, values = zip(*cells, *more, strict=True)
+    return pd.DataFrame(dict(enumerate(values)), index=index).set_axis(list(names), axis=1)
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,8 +12,10 @@ from streamkf.core.requests import ask
 from streamkf.core.structure import blocks
 from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING
 from streamkf.kernels.compiler.record import Layout
+from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.control import RICCATI
 from streamkf.kernels.memory import FIXED_SIZES, Block, Memory
+from streamkf.kernels.smoothing.trace import trace_sizes
 from streamkf.model import Model
 
 VAGUE = 1e6  # a vague start, as a multiple of the error variances of a fast filter
@@ -51,13 +53,16 @@ def split(model: Model, G: Array | None) -> list[Part]:
     return parts
 
 
-def allocate(model: Model, parts: list[Part], correlated: bool, window: int, details: int) -> Memory:
+def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, window: int, details: int) -> Memory:
     """Return a memory with the model written in. The ladders are still to come."""
     layouts = []
     for part in parts:
         (m, d), g = part.H.shape, len(part.role)
         errors = m * correlated
         sizes = {"d": d, "n": d + errors, "m": m, "p": model.p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
+        head = trace_sizes(sizes["n"], m, model.p, sizes["k"])[0]
+        room = {"head": head, "marks": 1 + 2 * m, "s": sizes["n"], "traced_m": m, "traced_k": sizes["k"]}
+        sizes |= {name: size * traced for name, size in (room | {"traced_lanes": LANES}).items()}
         layouts.append(Layout(Block, FIXED_SIZES | sizes | {"one": 1}))
     sizes = {"n": model.n, "m": model.m, "p": model.p, "b": len(parts), "w": window, "details": details}
     f = Memory(Layout(Memory, FIXED_SIZES | sizes, layouts))

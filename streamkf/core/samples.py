@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array, as_floats
 from streamkf.errors import InputError
@@ -16,6 +17,7 @@ from streamkf.kernels.tracking.readings import LARGEST
 from streamkf.model import Model
 
 NAN = math.nan
+JITTER = 10  # periods by which times may contradict a counter that is right
 WORK_AT_ONCE = 20_000_000  # multiplications of packs, roughly, that take well under a second
 _TIMES = date, timedelta, np.datetime64, np.timedelta64
 _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
@@ -141,6 +143,22 @@ def _own_H(model: Model, f: Memory, rows: Array, H: Array, single: bool) -> Arra
             f"Give the model's own H a number other than 0 at [{j}, {i}]"
         )
     return H
+
+
+def time_order(model: Model, rows: Array) -> NDArray[np.intp] | None:
+    """Return the indices that put rows in time order, or None if they are. A row with no stamp follows the one before.
+
+    The counter decides if it alone is given, or if it never repeats and agrees with the times on the whole.
+    """
+    t, seq = rows[:, model.m + model.p], rows[:, model.m + model.p + 1]
+    stamps = seq if np.isnan(t).all() else t
+    if stamps is t and not np.isnan(seq).any():
+        by_count = np.argsort(seq)
+        behind = np.maximum.accumulate(t[by_count]) - t[by_count]
+        stamps = seq if np.diff(seq[by_count]).all() and (behind < JITTER * model.dt).all() else t
+    if (given := ~np.isnan(stamps)).any() and not given.all():
+        stamps = stamps[np.maximum.accumulate(np.where(given, np.arange(len(rows)), given.argmax()))]
+    return np.argsort(stamps, kind="stable") if (stamps[1:] < stamps[:-1]).any() else None
 
 
 def future_inputs(model: Model, u: Any, steps: int, held: Array) -> Array:

@@ -5,9 +5,11 @@ from functools import lru_cache
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamkf.core import gains, noise, plant
-from streamkf.core.arrays import Array, as_matrix
+from streamkf.core.arguments import as_state
+from streamkf.core.arrays import Array, as_covariance, as_matrix
 from streamkf.core.requests import ask
 from streamkf.core.traits import Traits
 from streamkf.errors import InputError
@@ -25,13 +27,15 @@ KNOWN = 1e12  # samples that a covariance given by the user is worth
 WIDE = 32  # states, beyond which several blocks keep to their banks: one gain across all would cost their cube
 
 
-def blank(model: Model, options: Options, learn: bool, learns_cov: bool) -> Memory:
-    """Return a new filter at the untuned gain."""
-    return _blank(model, model._traits, msgspec.msgpack.encode(options), learn, learns_cov).clone()
+def blank(model: Model, options: Options, learn: bool, learns_cov: bool, traced: bool = False) -> Memory:
+    """Return a new filter at the untuned gain. One that is `traced`, for a smoother, keeps to its banks."""
+    if traced:
+        options = msgspec.structs.replace(options, learner=None, max_delay=None, error_bars=False)
+    return _blank(model, model._traits, msgspec.msgpack.encode(options), learn, learns_cov, traced).clone()
 
 
 @lru_cache(maxsize=64)
-def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov: bool) -> Memory:
+def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov: bool, traced: bool) -> Memory:
     options = msgspec.msgpack.decode(encoded, type=Options)
     G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
     parts, laddered = plant.split(model, G), learn and options.ladder and options.learner is None
@@ -40,11 +44,11 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
     )
     if traits.regression and not laddered:
         raise InputError("a regression has no constant gain, so it needs learn=True, ladder=True and no learner")
-    may_fix = not (correlated or traits.regression or (laddered and model.n > WIDE and len(parts) > 1))
-    f = plant.allocate(model, parts, correlated, options.window, options.window * may_fix)
+    may_fix = not (traced or correlated or traits.regression or (laddered and model.n > WIDE and len(parts) > 1))
+    f = plant.allocate(model, parts, correlated, traced, options.window, options.window * may_fix)
     _write_settings(f, model, options, learn, learns_cov)
     settings, readings, radius = f.settings, f.readings, 1.0
-    settings.laddered, settings.may_fix, settings.radius = laddered, may_fix, 1.0
+    settings.laddered, settings.may_fix, settings.radius, settings.traced = laddered, may_fix, 1.0, traced
     readings.last[:], readings.quantum[:], readings.deviation[:] = math.nan, math.inf, 1.0
     f.clock.regular, f.clock.survey_last[:], f.bars.variance[:] = True, math.nan, math.nan
     f.learner.activity[:], f.gain.decay, f.form.awake = 1.0, 1.0, len(parts)
@@ -97,13 +101,21 @@ def fresh(
     model: Model,
     options: Options,
     learn: bool,
-    gain: Array | None,
-    S: Array | None,
-    state: Array | None,
-    D: Array | None,
+    gain: ArrayLike | None = None,
+    innovation_cov: ArrayLike | None = None,
+    state: ArrayLike | None = None,
+    excess_cov: ArrayLike | None = None,
+    traced: bool = False,
 ) -> Memory:
-    """Return the memory of a new filter. The arrays have been checked."""
-    f = blank(model, options, learn, learns_cov=learn or S is None)
+    """Return the memory of a new filter, from the arguments of `AdaptiveFilter`."""
+    if excess_cov is not None and state is None:
+        raise InputError("excess_cov must come with state, got state=None")
+    n, m = model.n, model.m
+    gain = None if gain is None else as_matrix("gain", gain, n, m)
+    S = None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True)
+    state = None if state is None else as_state(model, "state", state)
+    D = np.zeros((n, n)) if excess_cov is None else as_covariance("excess_cov", excess_cov, n)
+    f = blank(model, options, learn, learn or S is None, traced)
     if gain is None and S is None and state is None:
         return f
     if model._traits.regression and gain is not None:
@@ -115,14 +127,7 @@ def fresh(
     if gain is not None or not f.settings.laddered:
         follow_gain(f, model, f.learner.evidence.copy())
     if state is not None:
-        set_state(
-            f,
-            model,
-            state,
-            state,
-            np.zeros((model.n, model.n)) if D is None else D,
-            np.ones(len(f.layout.children), bool),
-        )
+        set_state(f, model, state, state, D, np.ones(len(f.layout.children), bool))
     return f
 
 

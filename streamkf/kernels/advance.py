@@ -26,6 +26,7 @@ from streamkf.kernels.learning.figures import count_dropped
 from streamkf.kernels.learning.learn import observe
 from streamkf.kernels.learning.sentinel import ALERT, is_suspect
 from streamkf.kernels.memory import Block, Memory, attach
+from streamkf.kernels.smoothing.trace import close_traces, open_traces
 from streamkf.kernels.tracking.clock import LATE, UNKNOWN, UNSTAMPED, periods_since_last
 from streamkf.kernels.tracking.constant import gap_update, honour_exact_readings, innovate, steady_update, whiten
 from streamkf.kernels.tracking.readings import excess_turns, state_accuracy, take_readings
@@ -53,6 +54,8 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
         t, seq, periods = sample[m + p], sample[m + p + 1], 1.0
         if not (math.isnan(t) and math.isnan(seq) and f.clock.source == UNSTAMPED):
             periods = periods_since_last(f, t, seq)
+        if f.settings.traced:
+            open_traces(f, periods)
         if periods == LATE:
             _answer_late(f, answer)
         else:
@@ -62,6 +65,8 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
                 if not math.isnan(sample[m + k]):
                     f.track.u[k] = sample[m + k]
             _filter(f, answer)
+        if f.settings.traced:
+            close_traces(f, answer)
         f.counters.samples += 1
         if work.paused:
             return -(row + 1)

@@ -5,7 +5,8 @@ state with the rest, such as one axis of a tracker. Within one, n and m are its 
 and the rest are lasting sensor errors. It has k sources of noise, g of them in the model, and K parameters.
 
 `system`, `settings` and `plant` follow from the model and the options, and `core/setup.py` writes them. `work`,
-`transition` and `riccati` are scratch. All other parts are saved.
+`transition` and `riccati` are scratch. `trace`, `hindsight` and `smoother` have no room except in a smoother's filter.
+All other parts are saved.
 """
 
 from streamkf.kernels.algebra.riccati import Riccati
@@ -27,6 +28,9 @@ from streamkf.kernels.learning.scoring import Noise
 from streamkf.kernels.learning.sensitivity import Sensitivity
 from streamkf.kernels.learning.sentinel import Sentinel
 from streamkf.kernels.learning.window import Rows, Window
+from streamkf.kernels.smoothing.hindsight import Hindsight
+from streamkf.kernels.smoothing.linear import Smoother
+from streamkf.kernels.smoothing.trace import Trace
 from streamkf.kernels.tracking.clock import Clock
 from streamkf.kernels.tracking.constant import Track
 from streamkf.kernels.tracking.readings import Readings
@@ -61,6 +65,7 @@ class Settings(Record):
     judging: int = whole()  # there is any hypothesis to weigh against calm
     may_fix: int = whole()  # a constant gain can serve this stream
     error_bars: int = whole()
+    traced: int = whole()  # every answer goes on with the blocks' traces, for a smoother
     timing: int = whole()
     hop: int = whole()  # 0: chosen by the learner
     plain_batch: int = whole()  # trajectories in one of the paper's steps; 0 with the default learner
@@ -144,6 +149,9 @@ class Block(Record):
     sensitivity: Sensitivity = part(Sensitivity)
     standing: Standing = part(Standing)
     riccati: Riccati = part(Riccati)
+    trace: Trace = part(Trace)
+    hindsight: Hindsight = part(Hindsight)
+    smoother: Smoother = part(Smoother)
 
 
 class Memory(Record):

@@ -8,7 +8,7 @@ from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.memory import Memory
 
 REVISION = 1  # raise it when a field changes its meaning but keeps its name and shape
-_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati"}
+_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati", "trace", "hindsight", "smoother"}
 
 
 @lru_cache(maxsize=64)

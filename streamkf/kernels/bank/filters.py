@@ -35,6 +35,7 @@ class Filters(Record):
     offset: Array = lanes("m")  # the first error of a channel's present run of wrong readings, or 0
     leap: Lanes = lanes()  # if the last reading jumped, the chance that the next goes on, signed as it was; or 0
     dropped: Lanes = lanes()  # readings of the sample in hand that were taken as wrong
+    marks: Array = lanes("marks")  # for a smoother: the lane it came from, each channel's wrongness, and its jump's e²
     precision: Lanes = lanes()  # 1 / scale
     dof: Lanes = lanes()  # the readings behind it
     seen: Lanes = lanes()  # samples
@@ -61,6 +62,8 @@ class Scratch(Record):
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
     mean: Array = real("n")
+    own: Lanes = lanes()  # the share of each filter that the last mixing kept,
+    leavers: Lanes = lanes()  # and where the rest came from
     d_moved: Array = padded("n", "one")
     d_AP: Array = padded("n", "n", "one")
     de: Array = padded("K")

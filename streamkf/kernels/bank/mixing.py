@@ -121,7 +121,7 @@ def mix(block: Block) -> None:
     arriving = where(alike, arriving, where(staying > 0.0, 0.0, arriving))
     weights.weight = staying + arriving
     own = where(staying > 0.0, staying / weights.weight, 0.0)
-    new = 1.0 - own
+    new, block.work.own, block.work.leavers = 1.0 - own, own, leavers
 
     precision, x, P, apart = pooled(leavers, filters.precision), filters.x, filters.P, block.work.moved
     filters.precision, filters.dof = (

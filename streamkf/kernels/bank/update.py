@@ -33,6 +33,7 @@ from streamkf.kernels.learning.sensitivity import (
     forget_sensitivity,
     predict_sensitivity,
 )
+from streamkf.kernels.smoothing.trace import RESTARTED, trace_reading
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
 
 if TYPE_CHECKING:
@@ -282,6 +283,8 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     progress.memories += weighed * (1 - work.R / lane(filters.F, lead))
     if is_learning(f) and lane(taken, CALM):
         correct_sensitivity(block, j, bool(weighed and _teaches_calm(block) and not block.weights.upset))
+    if len(filters.marks):
+        trace_reading(block, j, y, taken)
     correct(block, taken)
     if telling and f.settings.learns_cov:
         learn_scale(block, taken)
@@ -321,6 +324,8 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
         if plant.regression and not progress.adopted:
             _find_units(block)
     if progress.lost:
+        if len(filters.marks):
+            block.trace.head[RESTARTED] = progress.begun
         if progress.misled == EVERYTHING:
             start_block(f, block)
         elif progress.misled:

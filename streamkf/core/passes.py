@@ -1,0 +1,181 @@
+"""The smoother's passes over a log, in pieces.
+
+1. Banks, with no constant gain, learn the noise from the whole log.
+2. They go over it again from the start, and each sample gets notes on what was going on there.
+3. A linear smoother follows the notes.
+
+Only the notes are kept for the whole log. Traces and tapes are far wider, and are made a piece at a time.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamkf.core.arrays import Array
+from streamkf.kernels.advance import REJECTED, advance
+from streamkf.kernels.bank.ladder import CALM
+from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.learning.covariance import WARM_UP
+from streamkf.kernels.learning.scoring import YOUNG
+from streamkf.kernels.memory import Block, Memory
+from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
+from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, VAGUE, trace_sizes
+from streamkf.kernels.tracking.clock import AUTO, EXACT, UNSTAMPED
+
+PIECE = 2**21  # numbers in a piece of traces or of tape
+LOOK_AHEAD = 512, 2048  # the least and the most samples after a piece that have their say on it
+LEARNED = 600  # samples; a shorter log is gone over several times, so that the gradient steps come to rest
+PASSES = 6
+OPENING = 8  # readings, and two more for each state, that a vague start could not judge
+LOOSER = 4.0  # the factor on the variance of the start that is found without them
+
+
+class Passes:
+    """One log on its way through the passes. `f` is a new filter that leaves traces."""
+
+    def __init__(self, f: Memory, rows: Array) -> None:
+        self._new, self._rows, self._answer = f, rows, 2 * len(f.track.x) + 3 * len(f.work.y) + 1
+        blocks = f.children()
+        sizes = [trace_sizes(len(b.filters.x), len(b.plant.channels), len(f.track.u), len(b.filters.q)) for b in blocks]
+        self._ends = np.cumsum([self._answer, *(width for _, width in sizes)])
+        self._ahead = int(np.clip(PIECE // self._ends[-1] // 4, *LOOK_AHEAD))
+        self._piece = max(PIECE // int(self._ends[-1]), self._ahead)
+        self.outliers = np.zeros((len(rows), len(f.work.y)), bool)
+
+    def smooth(self, state: Array, variance: Array) -> NDArray[np.bool_]:
+        """Write each sample's estimate and its variance. Return which states have an estimate, and which a variance."""
+        f = self._new.clone()
+        f.system.still[:] = False  # angles stay unwound
+        for _ in range(min(math.ceil(LEARNED / len(self._rows)), PASSES) * f.settings.learns_cov):
+            for _ in self._trace(f, self._rows):
+                pass
+            self._rewind(f)
+        if f.settings.judging:
+            self._find_start(f)
+        pieces, known = self._take_notes(f, self._rows), np.ones((2, state.shape[1]), bool)
+        for block, notes in zip(f.children(), pieces, strict=True):
+            states, n, end = block.plant.states, len(block.filters.x), len(state)
+            known[0, states] = block.progress.begun or not len(block.plant.channels)
+            known[1, states] = (
+                block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
+            )
+            for tape in self._follow(f, block, notes):
+                piece, end = slice(end - len(tape), end), end - len(tape)
+                state[piece, states], variance[piece, states] = tape[:, : len(states)], tape[:, n : n + len(states)]
+        return known
+
+    def _readings(self, block: Block) -> int:
+        return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
+
+    def _trace(self, f: Memory, rows: Array) -> Iterator[Array]:
+        """Yield the answers, with their traces, in pieces that share their room."""
+        answers = np.empty((min(self._piece, len(rows)), self._ends[-1]))
+        for start in range(0, len(rows), self._piece):
+            piece, done = rows[start : start + self._piece], 0
+            while done < len(piece):
+                done += abs(advance.load()(f.buffer, piece[done:], answers[done:]))
+            yield answers[:done]
+
+    def _rewind(self, f: Memory) -> None:
+        """Go back to the start of the log, with all that has been learned."""
+        new, readings = self._new, f.readings
+        if f.clock.uneven and f.settings.timing == AUTO:
+            f.settings.timing = EXACT
+        f.clock.source, f.clock.strays, f.track.u[:], f.track.x[:] = UNSTAMPED, 0, new.track.u, new.track.x
+        readings.last[:], readings.carried[:], readings.surprise[:], readings.deviation[:] = math.nan, 0.0, 0.0, 1.0
+        for block, fresh in zip(f.children(), new.children(), strict=True):
+            filters, progress = block.filters, block.progress
+            progress.lost, progress.begun, progress.misled, progress.placed[:] = True, False, False, 0.0
+            if progress.adopted:
+                filters.precision[:], filters.counts[:] = filters.precision[CALM], filters.counts[:, [CALM]]
+                block.weights.weight[:] = block.rates.entering * block.rates.leaving[CALM] * LOOK_AHEAD[0] / 8
+                block.weights.weight[CALM], block.weights.lead = 1.0, CALM
+                block.weights.weight[:] /= block.weights.weight.sum()
+                block.rates.share[:] = np.arange(LANES) == CALM
+            if f.settings.learns_cov:
+                np.minimum(filters.dof, YOUNG, out=filters.dof)
+            if not fresh.progress.lost:
+                _place(block, fresh.filters.x[:, CALM], fresh.filters.P[..., CALM] / fresh.filters.precision[CALM])
+
+    def _find_start(self, f: Memory) -> None:
+        """Start each bank from where the later readings say that it was, so that it can judge the first ones too."""
+        trial = f.clone()
+        opening = self._take_notes(trial, self._rows[: self._piece])
+        for block, twin, (notes, *_) in zip(f.children(), trial.children(), opening, strict=True):
+            channels = _channels(block, notes)
+            read = np.flatnonzero(~np.isnan(channels[..., READING]).all(axis=1))
+            unjudged = OPENING + 2 * len(block.plant.states)
+            if block.progress.lost and block.progress.scaled and len(read) > 2 * unjudged:
+                end, q = read[unjudged], slice(-len(block.filters.q), None)
+                channels[:end, :, READING], channels[:end, :, LEAP], notes[:end, RESTARTED] = math.nan, 0.0, False
+                notes[:end, q] = notes[end, q]
+                for _ in self._follow(trial, twin, [notes], spare_first=True):
+                    pass
+                if (np.diag(twin.smoother.Ps)[: len(block.plant.states)] < block.plant.vague * notes[0, VAGUE]).all():
+                    _place(block, twin.smoother.xs, LOOSER * twin.smoother.Ps)
+
+    def _take_notes(self, f: Memory, rows: Array) -> list[list[Array]]:
+        """Return each block's notes in pieces, and mark the outliers."""
+        blocks, (n, m), done = f.children(), f.system.Ht.shape, 0
+        pieces: list[list[Array]] = [[] for _ in blocks]
+        waiting = np.empty((0, self._ends[-1]))
+        for answers in self._trace(f, rows):
+            waiting = np.vstack([waiting, answers])
+            count = len(waiting) - self._ahead * (done + len(waiting) < len(rows))
+            outliers = self.outliers[done : done + count]
+            outliers[:] = waiting[:count, 2 * n + 2 * m :][:, :m].astype(int) & REJECTED
+            for b, block in enumerate(blocks):
+                notes = np.empty((len(waiting), len(block.trace.head)))
+                _ask(f, block, LOOK_BACK, waiting[:, self._ends[b] : self._ends[b + 1]].copy(), notes)
+                pieces[b] += [notes[:count].copy()] * (count > 0)
+                read, own = _channels(block, notes[:count]), block.plant.channels
+                outliers[:, own] = np.where(
+                    np.isnan(read[..., READING]), outliers[:, own], read[..., NOISE] == math.inf
+                )
+            waiting, done = waiting[count:], done + count
+        return pieces
+
+    def _follow(self, f: Memory, block: Block, pieces: list[Array], spare_first: bool = False) -> Iterator[Array]:
+        """Yield the smoothed tapes from the last to the first, and let go of the notes."""
+        s, n, fresh = block.smoother, len(block.filters.x), self._new.children()[block.plant.number]
+        s.x[:], s.P[:] = fresh.filters.x[:, CALM], fresh.filters.P[..., CALM] / fresh.filters.precision[CALM]
+        s.placed[:], pieces[0][0, RESTARTED], block.transition.periods = True, fresh.progress.lost, 0.0
+        width = 2 * n * (n + 2)
+        size = max(PIECE // width, 1)
+        pieces[:] = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
+        room, starts = np.empty((max(map(len, pieces)), width)), []
+        for notes in pieces:
+            starts.append((s.x.copy(), s.P.copy(), s.placed.copy()))
+            _ask(f, block, FORWARD, notes, room)
+        s.xs[:], s.Ps[:], last = s.x, s.P, True
+        while pieces:
+            notes, (s.x[:], s.P[:], s.placed[:]) = pieces.pop(), starts.pop()
+            if not last:
+                _ask(f, block, FORWARD, notes, room)
+            _ask(f, block, BACKWARD, notes, room[spare_first and not pieces : len(notes)])
+            last = False
+            yield room[: len(notes)]
+
+
+def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> None:
+    f.work.request, f.work.argument = request, block.plant.number
+    retrace.load()(f.buffer, given, out)
+
+
+def _channels(block: Block, notes: Array) -> Any:
+    """Return a view of the notes as (samples, channels, a channel's notes)."""
+    m, size = len(block.plant.channels), ROW + len(block.filters.x)
+    return notes[:, INPUTS + len(block.plant.Bt) :][:, : m * size].reshape(len(notes), m, size)
+
+
+def _place(block: Block, x: Array, P: Array) -> None:
+    """Give a bank its prediction for the first sample. P is in the sensors' own units."""
+    filters, progress = block.filters, block.progress
+    filters.x[:], filters.P[:], filters.offset[:] = x[:, None], P[..., None] * filters.precision, 0.0
+    progress.lost, progress.begun, progress.ahead = False, True, True
+    progress.placed[:], progress.waited[:] = len(x) + WARM_UP, block.noise.spacing
+    progress.pending[:] = progress.averaged[:] = progress.astray[:] = 0.0
+    block.sensitivity.x[:], block.sensitivity.P[:] = 0.0, 0.0

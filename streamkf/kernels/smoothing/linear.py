@@ -1,0 +1,219 @@
+"""A Kalman filter that follows a block's notes, and the Rauch-Tung-Striebel pass back over it.
+
+With x⁻ and P⁻ the next sample's prediction, and xˢ and Pˢ its smoothed estimate:
+
+    C = P Aᵀ (P⁻)⁻¹        xˢ ← x + C (xˢ - x⁻)        Pˢ ← (I - C A) P (I - C A)ᵀ + C (Q + Pˢ) Cᵀ
+
+The adjoint form, P - P N P, has no inverse, but loses all its digits at a vague start, a jump or a long gap.
+A row of the tape is [xˢ, diag Pˢ, x, x⁻, Cᵀ, V], where V is the part of the new Pˢ that does not depend on the old.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.linalg import (
+    add,
+    add_product,
+    add_transform,
+    assign,
+    cholesky,
+    clear,
+    dot,
+    invert_triangle,
+    multiply,
+    transform,
+)
+from streamkf.kernels.bank.hypotheses import DIFFUSE
+from streamkf.kernels.bank.transition import double, set_transition
+from streamkf.kernels.bank.update import LARGEST_STATE, STILL_VAGUE, VAGUEST
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, whole
+from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
+from streamkf.kernels.tracking.readings import SMALLEST
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block
+
+
+class Smoother(Record):
+    """One block's estimates, and scratch."""
+
+    x: Array = padded("s")
+    P: Array = padded("s", "s")
+    placed: Wholes = whole("traced_m")  # the channel has had a reading since the state started
+    xs: Array = padded("s")
+    Ps: Array = padded("s", "s")
+    At: Array = padded("s", "s")  # over all the time between two samples
+    Q: Array = padded("s", "s")
+    Ct: Array = padded("s", "s")
+    before: Array = padded("s", "s")
+    v: Array = padded("s")
+    M1: Array = padded("s", "s")
+    M2: Array = padded("s", "s")
+
+
+@kernel
+def go_forward(block: Block, notes: Array, tape: Array) -> None:
+    """Filter, and write on the tape what the way back needs."""
+    s, n = block.smoother, len(block.smoother.x)
+    for row in range(len(notes)):
+        noted, kept = notes[row], tape[row]
+        for i in range(n):
+            kept[2 * n + i] = s.x[i]
+        assign(s.before, 1.0, s.P)
+        _predict(block, noted)
+        if noted[RESTARTED] or not _is_bounded(block, noted):
+            _start(block, noted)
+        for j in range(len(s.placed)):
+            if noted[channel_at(block, j) + LEAP] > 0:
+                _allow_jump(block, j, noted[channel_at(block, j) : channel_at(block, j + 1)])
+        _tape(s, kept)
+        for j in range(len(s.placed)):
+            channel = noted[channel_at(block, j) : channel_at(block, j + 1)]
+            if channel[NOISE] < math.inf and not math.isnan(channel[READING]):
+                _correct(block, j, channel)
+
+
+@kernel
+def go_back(block: Block, tape: Array) -> None:
+    """From the smoothed estimate of the tape's last row, write each row's, and end with that before the first."""
+    s, n = block.smoother, len(block.smoother.x)
+    for row in range(len(tape) - 1, -1, -1):
+        kept = tape[row]
+        for i in range(n):
+            kept[i], kept[n + i], s.v[i] = s.xs[i], s.Ps[i, i], s.xs[i] - kept[3 * n + i]
+            s.xs[i] = kept[2 * n + i]
+            for k in range(n):
+                s.Ct[i, k], s.M1[i, k] = kept[(4 + i) * n + k], kept[(4 + n + i) * n + k]
+        add_transform(s.xs, s.xs, s.v, s.Ct)
+        multiply(s.M2, s.Ps, s.Ct)
+        add_product(s.Ps, s.M1, 1.0, s.Ct.T, s.M2)
+
+
+@kernel
+def _predict(block: Block, noted: Array) -> None:
+    s, step, periods, q = (
+        block.smoother,
+        block.transition,
+        noted[PERIODS],
+        noted[channel_at(block, len(block.plant.channels)) :],
+    )
+    clear(s.Q)
+    clear(s.At)
+    for i in range(len(s.x)):
+        s.At[i, i] = 1.0
+    first, left = (periods, int(periods > 0)) if block.plant.terms else (1.0, int(periods))
+    if left and step.periods != first:
+        set_transition(block, first)
+    while left:
+        if left & 1:
+            multiply(s.M1, s.At, step.At)
+            assign(s.At, 1.0, s.M1)
+            multiply(s.M1, s.Q, step.At)
+            multiply(s.Q, step.At.T, s.M1)
+            for source in range(len(q)):
+                add(s.Q, s.Q, q[source], step.U[source])
+            transform(s.v, s.x, step.At)
+            add_transform(s.x, s.v, noted[INPUTS:][: len(step.Bt)], step.Bt)
+        left >>= 1
+        if left:
+            double(block)
+    multiply(s.M1, s.before, s.At)
+    add_product(s.P, s.Q, 1.0, s.At.T, s.M1)
+
+
+@inlined
+def _vague(block: Block, noted: Array, i: int) -> float:
+    plant, d = block.plant, len(block.plant.states)
+    if i >= d:
+        return float(noted[channel_at(block, len(block.plant.channels)) :][len(plant.Gt) + i - d])
+    return float(plant.vague[i] * noted[VAGUE] * (block.noise.units[i] if plant.regression else 1.0))
+
+
+@inlined
+def _is_bounded(block: Block, noted: Array) -> bool:
+    s, bounded = block.smoother, True
+    for i in range(len(block.plant.states)):
+        bounded &= abs(s.x[i]) < LARGEST_STATE and s.P[i, i] < VAGUEST * _vague(block, noted, i)
+    return bounded
+
+
+@kernel
+def _start(block: Block, noted: Array) -> None:
+    """Begin with a state that owes nothing to the one before."""
+    s = block.smoother
+    clear(s.At)
+    clear(s.Q)
+    for i in range(len(s.x)):
+        s.x[i], s.Q[i, i] = 0.0, _vague(block, noted, i)
+    assign(s.P, 1.0, s.Q)
+    for j in range(len(s.placed)):
+        s.placed[j] = False
+
+
+@kernel
+def _find_rest(block: Block, j: int, h: Array) -> float:
+    """Put into `v` the change of state that a step of 1 in the reading stands for. Return h P hᵀ."""
+    s, d = block.smoother, len(block.plant.states)
+    transform(s.v, h, s.P)
+    explained, usual = dot(s.v, h), True
+    for i in range(d):
+        usual &= h[i] == block.plant.H[j, i]
+    for i in range(len(h)):
+        s.v[i] = (block.plant.rest[j, i] if i < d else 0.0) if usual else s.v[i] / (explained + SMALLEST**2)
+    return explained
+
+
+@kernel
+def _allow_jump(block: Block, j: int, channel: Array) -> None:
+    s, variance = block.smoother, JUMP_ROOM * channel[LEAP]
+    most = DIFFUSE * (_find_rest(block, j, channel[ROW:]) + channel[NOISE])
+    error = (channel[READING] - dot(s.x, channel[ROW:])) * (variance > most)  # so that any jump keeps its digits
+    for i in range(len(s.x)):
+        s.x[i] += s.v[i] * error
+        for k in range(len(s.x)):
+            more = s.v[i] * s.v[k] * min(variance, most)
+            s.Q[i, k], s.P[i, k] = s.Q[i, k] + more, s.P[i, k] + more
+
+
+JUMP_ROOM = 4.0
+
+
+@kernel
+def _tape(s: Smoother, kept: Array) -> None:
+    n = len(s.x)
+    cholesky(s.M1, s.P)
+    invert_triangle(s.M2, s.M1)
+    multiply(s.Ct, s.At.T, s.before)
+    multiply(s.M1, s.M2, s.Ct)
+    multiply(s.Ct, s.M2.T, s.M1)
+    multiply(s.M1, s.At, s.Ct)
+    for i in range(n):
+        s.M1[i, i] -= 1.0
+    multiply(s.M2, s.before, s.M1)
+    multiply(s.before, s.M1.T, s.M2)
+    multiply(s.M2, s.Q, s.Ct)
+    add_product(s.before, s.before, 1.0, s.Ct.T, s.M2)
+    for i in range(n):
+        kept[3 * n + i] = s.x[i]
+        for k in range(n):
+            kept[(4 + i) * n + k], kept[(4 + n + i) * n + k] = s.Ct[i, k], s.before[i, k]
+
+
+@kernel
+def _correct(block: Block, j: int, channel: Array) -> None:
+    s, h, R = block.smoother, channel[ROW:], channel[NOISE]
+    e = channel[READING] - dot(s.x, h)
+    if not s.placed[j] and _find_rest(block, j, h) > STILL_VAGUE * R:
+        for i in range(len(h)):
+            s.x[i] += s.v[i] * e
+        e = channel[READING] - dot(s.x, h)
+    s.placed[j] = True
+    transform(s.v, h, s.P)
+    F = max(dot(s.v, h), 0.0) + R
+    for i in range(len(h)):
+        s.x[i] += s.v[i] / F * e
+        for k in range(i + 1):
+            s.P[i, k] = s.P[k, i] = s.P[i, k] - s.v[i] / F * s.v[k]

@@ -1,0 +1,100 @@
+"""What a bank leaves behind of each sample, for a smoother. Other filters have no room for this, and skip it.
+
+A block's trace is one row of numbers. Its head is filled in as the sample goes through, and its packs at the end.
+
+    head    periods, restarted, vague, u, then for each channel [y, R, jump, h], then q
+    packs   own, leavers, precision, dof, origin, wrong and jumped for each channel, then q
+
+`hindsight.py` works out each `jump` and the head's q from the packs. The head alone is then the sample's notes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.linalg import fill
+from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.record import Array, Record, child, lanes, real
+from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, cells, lane_numbers
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block, Memory
+
+PERIODS, RESTARTED, VAGUE, INPUTS = range(4)
+READING, NOISE, LEAP, ROW = range(4)  # within a channel's notes
+OWN, LEAVERS, PRECISION, DOF, ORIGIN, WRONGNESS = range(6)  # among the packs
+
+
+class Trace(Record):
+    """The sample in hand."""
+
+    head: Array = real("head")
+    q: Array = lanes("traced_k")  # with which each filter came to it
+
+
+def trace_sizes(n: int, m: int, p: int, k: int) -> tuple[int, int]:
+    """Return the width of a block's head, and of its whole row."""
+    head = INPUTS + p + m * (ROW + n) + k
+    return head, head + LANES * (WRONGNESS + 2 * m + k)
+
+
+@inlined
+def channel_at(block: Block, j: int) -> int:
+    """Return where channel j's notes start in a row. After the last channel's comes q."""
+    return INPUTS + len(block.plant.Bt) + j * (ROW + len(block.filters.x))
+
+
+@kernel
+def open_traces(f: Memory, periods: float) -> None:
+    """Note how the banks are about to move."""
+    for b in range(len(f.learner.evidence)):
+        block = child(f, b)
+        head, marks = block.trace.head, block.filters.marks
+        fill(head, 0.0)
+        head[PERIODS] = max(periods - block.progress.ahead, 0.0) if periods < math.inf else 1.0
+        for k in range(len(f.track.u)):
+            head[INPUTS + k] = f.track.u[k]
+        for j in range(len(block.plant.channels)):
+            head[channel_at(block, j) + READING] = math.nan
+        for source in range(len(block.trace.q)):
+            block.trace.q[source] = block.filters.q[source]
+        for k in range(len(marks)):
+            marks[k] = lane_numbers() * (1.0 * (k == 0))
+        block.work.own = broadcast(1.0, marks)
+
+
+@kernel
+def trace_reading(block: Block, j: int, y: float, taken: Lanes) -> None:
+    """Note a reading as the bank has used it."""
+    notes = block.trace.head[channel_at(block, j) :]
+    notes[READING], notes[NOISE], block.filters.marks[1 + j] = y, block.work.R, 1.0 - taken
+    for i in range(len(block.work.h)):
+        notes[ROW + i] = block.work.h[i]
+
+
+@kernel
+def close_traces(f: Memory, answer: Array) -> None:
+    """Write every block's row at the end of the sample's answer."""
+    at = 2 * len(f.track.x) + 3 * len(f.work.y) + 1
+    for b in range(len(f.learner.evidence)):
+        block = child(f, b)
+        head, filters = block.trace.head, block.filters
+        head[VAGUE] = block.noise.coarsest
+        for k in range(len(head)):
+            answer[at + k] = head[k]
+        at += len(head)
+        for pack in (block.work.own, block.work.leavers, filters.precision, filters.dof):
+            at = _write(block, answer, at, pack)
+        for k in range(len(filters.marks)):
+            at = _write(block, answer, at, filters.marks[k])
+        for source in range(len(filters.q)):
+            at = _write(block, answer, at, block.trace.q[source])
+
+
+@inlined
+def _write(block: Block, row: Array, at: int, pack: Lanes) -> int:
+    block.work.moved[0] = pack
+    for k in range(LANES):
+        row[at + k] = cells(block.work.moved)[0, k]
+    return at + LANES
