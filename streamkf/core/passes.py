@@ -2,7 +2,7 @@
 
 1. Banks, with no constant gain, learn the noise from the whole log.
 2. They go over it again from the start, and each sample gets notes on what was going on there.
-3. A linear smoother follows the notes.
+3. A linear smoother follows the notes, with less process noise if that foretells left-out readings better.
 
 Only the notes are kept for the whole log. Traces and tapes are far wider, and are made a piece at a time.
 """
@@ -31,6 +31,8 @@ LEARNED = 600  # samples; a shorter log is gone over several times, so that the 
 PASSES = 6
 OPENING = 8  # readings, and two more for each state, that a vague start could not judge
 LOOSER = 4.0  # the factor on the variance of the start that is found without them
+CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
+UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
 
 
 class Passes:
@@ -49,6 +51,8 @@ class Passes:
         """Write each sample's estimate and its variance. Return which states have an estimate, and which a variance."""
         f = self._new.clone()
         f.system.still[:] = False  # angles stay unwound
+        for block in f.children():
+            block.smoother.factor = 1.0
         for _ in range(min(math.ceil(LEARNED / len(self._rows)), PASSES) * f.settings.learns_cov):
             for _ in self._trace(f, self._rows):
                 pass
@@ -62,10 +66,34 @@ class Passes:
             known[1, states] = (
                 block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
             )
+            if f.settings.learns_gain and n == len(states):  # a lasting error would foretell itself
+                self._lower_noise(f, block, notes)
             for tape in self._follow(f, block, notes):
                 piece, end = slice(end - len(tape), end), end - len(tape)
                 state[piece, states], variance[piece, states] = tape[:, : len(states)], tape[:, n : n + len(states)]
+            for i in states[: len(states) * f.settings.learns_gain]:
+                variance[:, i] *= 1 + UNSURE / max(block.smoother.freedom, 1.0)
         return known
+
+    def _lower_noise(self, f: Memory, block: Block, notes: list[Array]) -> None:
+        """Lower the process noise while cross-validation gains by a standard error.
+
+        The likelihood judges predictions. For a signal that is smoother than the model, it asks for more process
+        noise than suits a smoother, and derivatives come out twice as noisy as they need be.
+        """
+
+        def misses() -> Array:
+            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))])
+
+        best = misses()
+        for _ in range(CALMER[1]):
+            block.smoother.factor /= CALMER[0]
+            trial = misses()
+            best -= trial
+            if not best.sum() > np.linalg.norm(best):
+                block.smoother.factor *= CALMER[0]
+                return
+            best = trial
 
     def _readings(self, block: Block) -> int:
         return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
@@ -139,11 +167,11 @@ class Passes:
         return pieces
 
     def _follow(self, f: Memory, block: Block, pieces: list[Array], spare_first: bool = False) -> Iterator[Array]:
-        """Yield the smoothed tapes from the last to the first, and let go of the notes."""
+        """Yield the smoothed tapes from the last to the first, and empty the list of notes meanwhile."""
         s, n, fresh = block.smoother, len(block.filters.x), self._new.children()[block.plant.number]
         s.x[:], s.P[:] = fresh.filters.x[:, CALM], fresh.filters.P[..., CALM] / fresh.filters.precision[CALM]
         s.placed[:], pieces[0][0, RESTARTED], block.transition.periods = True, fresh.progress.lost, 0.0
-        width = 2 * n * (n + 2)
+        width, s.freedom = 2 * n * (n + 2) + 1, 0.0
         size = max(PIECE // width, 1)
         pieces[:] = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
         room, starts = np.empty((max(map(len, pieces)), width)), []
@@ -155,7 +183,8 @@ class Passes:
             notes, (s.x[:], s.P[:], s.placed[:]) = pieces.pop(), starts.pop()
             if not last:
                 _ask(f, block, FORWARD, notes, room)
-            _ask(f, block, BACKWARD, notes, room[spare_first and not pieces : len(notes)])
+            rows = slice(spare_first and not pieces, len(notes))
+            _ask(f, block, BACKWARD, notes[rows], room[rows])
             last = False
             yield room[: len(notes)]
 

@@ -14,7 +14,7 @@ def _retrace(buffer: Array, given: Array, out: Array) -> int:
 
     LOOK_BACK   from traces to notes
     FORWARD     from notes to a tape
-    BACKWARD    along the tape `out`, writing the smoothed estimates on it
+    BACKWARD    along those notes and their tape, writing the smoothed estimates on it
     """
     f = attach(buffer)
     request, block, f.work.request = f.work.request, child(f, int(f.work.argument)), 0
@@ -23,7 +23,7 @@ def _retrace(buffer: Array, given: Array, out: Array) -> int:
     elif request == FORWARD:
         go_forward(block, given, out)
     else:
-        go_back(block, out)
+        go_back(block, given, out)
     return len(out)
 
 

@@ -76,13 +76,10 @@ def look_back(block: Block, traces: Array, notes: Array) -> None:
         for k in range(LANES):
             after[int(packs[ORIGIN * LANES + k])] += during[k]
         for source in range(len(block.filters.q)):
-            q, bandwidth = packs[(WRONGNESS + 2 * m + source) * LANES :], 0.0
+            q, deviation = packs[(WRONGNESS + 2 * m + source) * LANES :], 0.0
             for k in range(LANES):
-                bandwidth += after[k] * q[k] ** MEANS if after[k] > NEGLIGIBLE else 0.0
-            out[channel_at(block, m) + source] = bandwidth ** (1 / MEANS) * unit
-
-
-MEANS = 0.25
+                deviation += after[k] * math.sqrt(q[k])
+            out[channel_at(block, m) + source] = deviation * deviation * unit
 
 
 @inlined

@@ -5,7 +5,8 @@ With x⁻ and P⁻ the next sample's prediction, and xˢ and Pˢ its smoothed es
     C = P Aᵀ (P⁻)⁻¹        xˢ ← x + C (xˢ - x⁻)        Pˢ ← (I - C A) P (I - C A)ᵀ + C (Q + Pˢ) Cᵀ
 
 The adjoint form, P - P N P, has no inverse, but loses all its digits at a vague start, a jump or a long gap.
-A row of the tape is [xˢ, diag Pˢ, x, x⁻, Cᵀ, V], where V is the part of the new Pˢ that does not depend on the old.
+A row of the tape is [xˢ, diag Pˢ, x, x⁻, Cᵀ, V, miss], where V is the part of the new Pˢ that does not depend on the
+old. `miss` is the squared error, in the sensors' variances, with which all other readings foretell the sample's own.
 """
 
 from __future__ import annotations
@@ -29,17 +30,21 @@ from streamkf.kernels.bank.hypotheses import DIFFUSE
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, whole
+from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
 from streamkf.kernels.tracking.readings import SMALLEST
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
+JUMP_ROOM = 4.0  # a jump's variance, over its square
+
 
 class Smoother(Record):
     """One block's estimates, and scratch."""
 
+    factor: float = real()  # on the noted q
+    freedom: float = real()  # the sum of h Pˢ hᵀ / R: the number of parameters that the estimates amount to
     x: Array = padded("s")
     P: Array = padded("s", "s")
     placed: Wholes = whole("traced_m")  # the channel has had a reading since the state started
@@ -72,16 +77,24 @@ def go_forward(block: Block, notes: Array, tape: Array) -> None:
         _tape(s, kept)
         for j in range(len(s.placed)):
             channel = noted[channel_at(block, j) : channel_at(block, j + 1)]
-            if channel[NOISE] < math.inf and not math.isnan(channel[READING]):
+            if _is_used(channel):
                 _correct(block, j, channel)
 
 
 @kernel
-def go_back(block: Block, tape: Array) -> None:
+def go_back(block: Block, notes: Array, tape: Array) -> None:
     """From the smoothed estimate of the tape's last row, write each row's, and end with that before the first."""
     s, n = block.smoother, len(block.smoother.x)
     for row in range(len(tape) - 1, -1, -1):
-        kept = tape[row]
+        kept, miss = tape[row], 0.0
+        for j in range(len(s.placed)):
+            channel = notes[row, channel_at(block, j) : channel_at(block, j + 1)]
+            if _is_used(channel):
+                transform(s.v, channel[ROW:], s.Ps)
+                leverage = min(dot(s.v, channel[ROW:]) / channel[NOISE], 1.0)
+                error = (channel[READING] - dot(s.xs, channel[ROW:])) / max(1 - leverage, 1 / VAGUEST)
+                s.freedom, miss = s.freedom + leverage, miss + error * error / channel[NOISE]
+        kept[len(kept) - 1] = miss
         for i in range(n):
             kept[i], kept[n + i], s.v[i] = s.xs[i], s.Ps[i, i], s.xs[i] - kept[3 * n + i]
             s.xs[i] = kept[2 * n + i]
@@ -90,6 +103,11 @@ def go_back(block: Block, tape: Array) -> None:
         add_transform(s.xs, s.xs, s.v, s.Ct)
         multiply(s.M2, s.Ps, s.Ct)
         add_product(s.Ps, s.M1, 1.0, s.Ct.T, s.M2)
+
+
+@inlined
+def _is_used(channel: Array) -> bool:
+    return bool(channel[NOISE] < math.inf and not math.isnan(channel[READING]))
 
 
 @kernel
@@ -114,7 +132,7 @@ def _predict(block: Block, noted: Array) -> None:
             multiply(s.M1, s.Q, step.At)
             multiply(s.Q, step.At.T, s.M1)
             for source in range(len(q)):
-                add(s.Q, s.Q, q[source], step.U[source])
+                add(s.Q, s.Q, s.factor * q[source], step.U[source])
             transform(s.v, s.x, step.At)
             add_transform(s.x, s.v, noted[INPUTS:][: len(step.Bt)], step.Bt)
         left >>= 1
@@ -176,9 +194,6 @@ def _allow_jump(block: Block, j: int, channel: Array) -> None:
         for k in range(len(s.x)):
             more = s.v[i] * s.v[k] * min(variance, most)
             s.Q[i, k], s.P[i, k] = s.Q[i, k] + more, s.P[i, k] + more
-
-
-JUMP_ROOM = 4.0
 
 
 @kernel
