@@ -17,7 +17,7 @@ from streamkf.kernels.bank.hypotheses import exposure
 from streamkf.kernels.bank.ladder import CALM, sensor_variance, set_ladder
 from streamkf.kernels.bank.mixing import COUNT_MEMORY, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
-from streamkf.kernels.bank.update import LARGEST_STATE
+from streamkf.kernels.bank.update import LARGEST_STATE, STATE
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, padded, real, whole
 from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, lane_numbers, maximum, where
@@ -77,7 +77,7 @@ def read_prediction(f: Memory, block: Block) -> None:
     filters, plant, lead, P = block.filters, block.plant, block.weights.lead, cells(block.filters.P)
     d = len(plant.states)
     for i in range(d):
-        f.track.x[plant.states[i]] = pooled(block.rates.share, filters.x[i])
+        f.track.x[plant.states[i]] = _mean(block, i)
     for j in range(len(plant.channels)):
         channel, variance = plant.channels[j], 0.0
         h = f.work.H[channel] if f.work.own_H else f.system.H[channel]
@@ -94,13 +94,22 @@ def read_estimate(f: Memory, block: Block) -> None:
     """Copy a bank's estimate into the track, with its variance."""
     filters, states, share = block.filters, block.plant.states, block.rates.share
     for i in range(len(states)):
-        mean = pooled(share, filters.x[i])
-        f.track.filtered[states[i]] = mean if abs(mean) < LARGEST_STATE else 0.0
+        mean = f.track.filtered[states[i]] = _mean(block, i)
         if f.settings.error_bars:
             apart = filters.x[i] - mean
             variance = pooled(share, maximum(filters.P[i, i], 0.0) / filters.precision + apart * apart)
             known = block.progress.scaled and (block.progress.samples > 1 or lane(filters.dof, CALM) >= YOUNG)
             f.work.error[states[i]] = variance if known else math.nan
+
+
+@inlined
+def _mean(block: Block, i: int) -> float:
+    """Return the pool's estimate of a state. If that has overflowed, the state must start afresh."""
+    mean = pooled(block.rates.share, block.filters.x[i])
+    if abs(mean) < LARGEST_STATE:
+        return mean
+    block.progress.misled = max(block.progress.misled, STATE)
+    return 0.0
 
 
 @kernel

@@ -260,8 +260,10 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     elif telling and not progress.scaled:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
+        telling, level = False, noise.level
         size_up(block, j)
-        telling = False
+        if progress.adopted and noise.level > OTHER_STREAM * level:
+            progress.misled = EVERYTHING
 
     lead = block.weights.lead
     z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))

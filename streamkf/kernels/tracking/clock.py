@@ -31,6 +31,7 @@ SAME = 1e-3  # periods: a smaller distance from the grid is rounding
 UNEVEN = 0.01  # the scatter, times the share of odd intervals, that a steady sensor with losses stays below
 WANDERING = 1.3  # scatter over roughness: 0.5 for stamps of arrival, and 5 for independent intervals
 ON_RATE = 0.01, 0.05  # how far a grid's period may be from dt and count as dt: continuous, and discrete
+FAR = 1e6  # periods, beyond which a fraction of one is lost in the rounding of the stamps
 ON_PERIOD = 0.15  # beyond this the loop does not follow, and the period is reported as wrong
 
 
@@ -163,7 +164,7 @@ def _follow(f: Memory, elapsed: float) -> float:
         clock.ahead, clock.regular = clock.phase, ticks > 0
         return ticks
     whole = float(math.floor(periods + SAME))
-    periods = whole if abs(periods - whole) < SAME**2 or not continuous else periods
+    periods = whole if abs(periods - whole) < SAME**2 or whole > FAR or not continuous else periods
     clock.ahead += periods - elapsed
     clock.regular = periods == whole > 0 and not (continuous and clock.uneven)
     return periods
@@ -184,7 +185,9 @@ def _lock(f: Memory, elapsed: float, steady: bool) -> tuple[float, float]:
     if ((repeated or first < 0) and (abs(due - 1) < slack or (steady and due < 1))) or 1 < due < 1 + slack:
         ticks = 1.0
     residual = max(due - ticks, -1.0)
-    clock.phase = (min(max(PULL * ticks, PULL, 1 / (1 + clock.followed)), 1.0) - 1) * residual
+    # Stamps that are declared to lie on a grid take it along, as far as each residual resembles the one before.
+    carried = steady * (2 - clock.roughness / clock.scatter) if clock.scatter else 0.0
+    clock.phase = (min(max(PULL * ticks, PULL, carried, 1 / (1 + clock.followed)), 1.0) - 1) * residual
     clock.drift = min(max(clock.drift + PULL**2 / 4 * residual / max(ticks, 1.0), -ON_PERIOD), ON_PERIOD)
 
     share, change = 1 / min(clock.followed, MEMORY), residual - clock.residual[max(first, 0)]
