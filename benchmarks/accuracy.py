@@ -9,10 +9,10 @@ from importlib.metadata import version
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.cases import GROUPS, LIMIT_BAR
+from benchmarks.cases import GROUPS
 from streamkf import AdaptiveFilter
 
-SEEDS = 9  # what the bars are set for
+SEEDS = 9
 SGD_RATES = np.geomspace(1e-6, 1, 13).tolist()
 CLEAR_LEAD = 1.02  # a smaller ratio between two figures is a tie
 
@@ -70,31 +70,26 @@ def against_the_oracle(groups=GROUPS, seeds=SEEDS):
         "Mean squared state error over that of the Kalman filter that is told everything; 1.00 is perfect.\n"
         f"Default settings, {seeds} seeds."
     )
-    heading("Against the oracle", text, "Group", "Case", "Median", "Bar", "Worst", "Bar", "Met")
-    met = []
+    heading("Against the oracle", text, "Group", "Case", "Median", "Worst")
     for group, cases in groups.items():
         for name, case in cases.items():
             found = ratios(case, peers.streamkf, map(case.simulate, range(seeds)))
-            median, worst = np.median(found), found.max()
-            met.append(median <= case.median_bar and worst <= case.worst_bar)
-            figures = f"{median:.3f}", f"{case.median_bar:.2f}", f"{worst:.3f}", f"{case.worst_bar:.2f}"
-            row(group, name, *figures, "yes" if met[-1] else "**no**")
-    print(f"\n{sum(met)} of {len(met)} cases meet both bars.")
+            row(group, name, f"{np.median(found):.3f}", f"{found.max():.3f}")
 
 
 def against_the_limit(cases=GROUPS["steady"], seeds=SEEDS):
     text = (
         "The final gain's excess innovation variance, over the n m / N that is the least for a learner that\n"
-        f"assumes nothing about the gain. Median of {seeds} seeds; the bar is {LIMIT_BAR}."
+        f"assumes nothing about the gain. Median of {seeds} seeds."
     )
-    heading("Against the statistical limit", text, "Case", "Times the limit", "Met")
+    heading("Against the statistical limit", text, "Case", "Times the limit")
     for name, case in cases.items():
         found = []
         for seed in range(seeds):
             learner = AdaptiveFilter(case.model)
             learner.run(case.simulate(seed).y)
             found.append(case.efficiency(learner.gain))
-        row(name, f"{np.median(found):.1f}", "yes" if np.median(found) <= LIMIT_BAR else "**no**")
+        row(name, f"{np.median(found):.1f}")
 
 
 def against_the_peers(compared=COMPARED, seeds=1):

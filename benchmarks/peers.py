@@ -8,6 +8,7 @@ of 0.95 to 0.999 and switching of 0.0001 to 0.01, on a seed that is not scored.
 import warnings
 
 import kalbee
+import numba
 import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
 from statsmodels.tsa.statespace.mlemodel import MLEModel
@@ -50,10 +51,10 @@ def kalbee_variational(run, rho=0.99):
     return _kalbee(run, kalbee.VariationalBayesKalmanFilter, run.Q, rho=rho)
 
 
-def imm_bank(run, switch=1e-3):
+def imm_bank(run, switch=1e-3, factors=BANK):
     """filterpy's `IMMEstimator`, told the true first Q and R. Five filters: 0.05, 0.5, 5 and 50 Q, and 100 R."""
     model, filters = run.model, []
-    for q, r in BANK:
+    for q, r in factors:
         one = KalmanFilter(model.n, model.m)
         one.F, one.H, one.B = model.A, model.H, model.B
         one.Q, one.R, one.P = q * run.Q, r * run.R, VAGUE * np.eye(model.n)
@@ -67,6 +68,17 @@ def imm_bank(run, switch=1e-3):
         bank.x = sum(weight * one.x for weight, one in zip(bank.mu, filters, strict=True))
 
     return _sample_by_sample(run, bank.update, bank.predict, coast, lambda: bank.x)
+
+
+@numba.njit
+def one_euro(y, cutoff, beta, speed_cutoff):
+    """The 1€ filter of Casiez, Roussel and Vogel: a low-pass that opens with speed. Cutoffs are in cycles a sample."""
+    out, level, speed, follow = np.empty_like(y), y[0], 0.0, 2 * np.pi * speed_cutoff
+    for k, reading in enumerate(y):
+        speed += follow / (1 + follow) * (reading - level - speed)
+        opening = 2 * np.pi * (cutoff + beta * abs(speed))
+        level = out[k] = level + opening / (1 + opening) * (reading - level)
+    return out
 
 
 def maximum_likelihood(run):

@@ -22,15 +22,16 @@ from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.memory import Block, Memory
 from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
-from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, VAGUE, trace_sizes
+from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, trace_sizes
 from streamkf.kernels.tracking.clock import AUTO, EXACT, UNSTAMPED
+from streamkf.kernels.tracking.readings import SMALLEST
 
 PIECE = 2**21  # numbers in a piece of traces or of tape
 LOOK_AHEAD = 512, 2048  # the least and the most samples after a piece that have their say on it
 LEARNED = 600  # samples; a shorter log is gone over several times, so that the gradient steps come to rest
 PASSES = 6
-OPENING = 8  # readings, and two more for each state, that a vague start could not judge
-LOOSER = 4.0  # the factor on the variance of the start that is found without them
+OPENING, TRIALS = 1024, 3  # the samples from which the start is found, and in how many ways
+LOOSER = 2.0  # the factor on the variance of the start that is found
 CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
 UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
 
@@ -53,12 +54,14 @@ class Passes:
         f.system.still[:] = False  # angles stay unwound
         for block in f.children():
             block.smoother.factor = 1.0
-        for _ in range(min(math.ceil(LEARNED / len(self._rows)), PASSES) * f.settings.learns_cov):
+        for _ in range(
+            min(math.ceil(LEARNED / len(self._rows)), PASSES) * (f.settings.learns_cov or f.settings.judging)
+        ):
             for _ in self._trace(f, self._rows):
                 pass
             self._rewind(f)
-        if f.settings.judging:
-            self._find_start(f)
+            if f.settings.judging:
+                self._find_start(f)
         pieces, known = self._take_notes(f, self._rows), np.ones((2, state.shape[1]), bool)
         for block, notes in zip(f.children(), pieces, strict=True):
             states, n, end = block.plant.states, len(block.filters.x), len(state)
@@ -129,21 +132,34 @@ class Passes:
                 _place(block, fresh.filters.x[:, CALM], fresh.filters.P[..., CALM] / fresh.filters.precision[CALM])
 
     def _find_start(self, f: Memory) -> None:
-        """Start each bank from where the later readings say that it was, so that it can judge the first ones too."""
-        trial = f.clone()
-        opening = self._take_notes(trial, self._rows[: self._piece])
-        for block, twin, (notes, *_) in zip(f.children(), trial.children(), opening, strict=True):
-            channels = _channels(block, notes)
-            read = np.flatnonzero(~np.isnan(channels[..., READING]).all(axis=1))
-            unjudged = OPENING + 2 * len(block.plant.states)
-            if block.progress.lost and block.progress.scaled and len(read) > 2 * unjudged:
-                end, q = read[unjudged], slice(-len(block.filters.q), None)
-                channels[:end, :, READING], channels[:end, :, LEAP], notes[:end, RESTARTED] = math.nan, 0.0, False
-                notes[:end, q] = notes[end, q]
-                for _ in self._follow(trial, twin, [notes], spare_first=True):
-                    pass
-                if (np.diag(twin.smoother.Ps)[: len(block.plant.states)] < block.plant.vague * notes[0, VAGUE]).all():
-                    _place(block, twin.smoother.xs, LOOSER * twin.smoother.Ps)
+        """Start each bank from where the later readings say that it was, so that it can judge the first ones too.
+
+        A wrong reading among those that place a vague state upsets all that follows. So there are several trials, each
+        placed by other readings, and the one that ends up surest is taken.
+        """
+        rows = self._rows[: min(OPENING, self._piece)].copy()
+        found: list[list[tuple[float, Array, Array]]] = [[] for _ in f.children()]
+        for _ in range(TRIALS):
+            trial = f.clone()
+            for block, (notes, *_) in zip(trial.children(), self._take_notes(trial, rows), strict=True):
+                own, d = block.plant.channels, len(block.plant.states)
+                read = np.flatnonzero(~np.isnan(self._rows[: len(notes), own]).all(axis=1))
+                if len(read) > 2 * TRIALS * (d + 1):
+                    found[block.plant.number].append(self._look_ahead(trial, block, notes, read[TRIALS * (d + 1)]))
+                    rows[np.ix_(read[: len(found[block.plant.number]) * (d + 1)], own)] = math.nan
+        for block, starts in zip(f.children(), found, strict=True):
+            if starts and block.progress.lost and block.progress.scaled:
+                _, x, P = min(starts, key=lambda start: start[0])
+                _place(block, x, LOOSER * P)
+
+    def _look_ahead(self, f: Memory, block: Block, notes: Array, end: int) -> tuple[float, Array, Array]:
+        """Return the log of the doubt, x and P at the first sample, by the samples from `end` on."""
+        channels, q, s = _channels(block, notes), slice(-len(block.filters.q), None), block.smoother
+        channels[:end, :, READING], channels[:end, :, LEAP], notes[:end, RESTARTED] = math.nan, 0.0, False
+        notes[:end, q] = notes[end, q]
+        for _ in self._follow(f, block, [notes], spare_first=True):
+            pass
+        return float(np.log(np.abs(np.diag(s.Ps)) + SMALLEST**2).sum()), s.xs.copy(), s.Ps.copy()
 
     def _take_notes(self, f: Memory, rows: Array) -> list[list[Array]]:
         """Return each block's notes in pieces, and mark the outliers."""
@@ -171,6 +187,8 @@ class Passes:
         s, n, fresh = block.smoother, len(block.filters.x), self._new.children()[block.plant.number]
         s.x[:], s.P[:] = fresh.filters.x[:, CALM], fresh.filters.P[..., CALM] / fresh.filters.precision[CALM]
         s.placed[:], pieces[0][0, RESTARTED], block.transition.periods = True, fresh.progress.lost, 0.0
+        if not s.origin.any():
+            _find_origin(block, pieces)
         width, s.freedom = 2 * n * (n + 2) + 1, 0.0
         size = max(PIECE // width, 1)
         pieces[:] = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
@@ -198,6 +216,17 @@ def _channels(block: Block, notes: Array) -> Any:
     """Return a view of the notes as (samples, channels, a channel's notes)."""
     m, size = len(block.plant.channels), ROW + len(block.filters.x)
     return notes[:, INPUTS + len(block.plant.Bt) :][:, : m * size].reshape(len(notes), m, size)
+
+
+def _find_origin(block: Block, pieces: list[Array]) -> None:
+    """Centre the vague start on the first readings, which may be any number of deviations from zero."""
+    origin = block.smoother.origin[: len(block.plant.states)]
+    for j, (h, rest) in enumerate(zip(block.plant.H, block.plant.rest, strict=True)):
+        for notes in pieces:
+            channel = _channels(block, notes)[:, j]
+            if (used := np.isfinite(channel[:, READING] + channel[:, NOISE])).any():
+                origin += rest * (channel[used.argmax(), READING] - h @ origin) * (not block.plant.regression)
+                break
 
 
 def _place(block: Block, x: Array, P: Array) -> None:

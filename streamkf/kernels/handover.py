@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.algebra.linalg import dot, inner
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.hypotheses import exposure
+from streamkf.kernels.bank.hypotheses import exposure, true_precision
 from streamkf.kernels.bank.ladder import CALM, sensor_variance, set_ladder
 from streamkf.kernels.bank.mixing import COUNT_MEMORY, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
@@ -86,7 +86,7 @@ def read_prediction(f: Memory, block: Block) -> None:
                 variance += h[plant.states[i]] * P[i, k, lead] * h[plant.states[k]]
         sensor = sensor_variance(block, j) + (block.noise.theta[len(plant.Gt) + j] if len(filters.x) > d else 0.0)
         variance = max(variance, 0.0) + sensor * f.readings.deviation[channel] ** 2
-        f.work.variance[channel] = variance / lane(filters.precision, lead)
+        f.work.variance[channel] = variance / lane(true_precision(block), lead)
 
 
 @kernel
@@ -97,7 +97,7 @@ def read_estimate(f: Memory, block: Block) -> None:
         mean = f.track.filtered[states[i]] = _mean(block, i)
         if f.settings.error_bars:
             apart = filters.x[i] - mean
-            variance = pooled(share, maximum(filters.P[i, i], 0.0) / filters.precision + apart * apart)
+            variance = pooled(share, maximum(filters.P[i, i], 0.0) / true_precision(block) + apart * apart)
             known = block.progress.scaled and (block.progress.samples > 1 or lane(filters.dof, CALM) >= YOUNG)
             f.work.error[states[i]] = variance if known else math.nan
 

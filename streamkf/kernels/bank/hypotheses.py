@@ -129,6 +129,12 @@ def heaviness(block: Block) -> float:
 
 
 @inlined
+def true_precision(block: Block) -> Lanes:
+    """Return 1 / the variance of the noise. With heavy tails, that is ν / (ν - 2) times the scale of Student's t."""
+    return block.filters.precision * (1 - 2 * block.work.heaviness)
+
+
+@inlined
 def without_rivals(pack: Lanes) -> Lanes:
     """Return the pack with zeros in the rivals' lanes."""
     return put(put(pack, JUMP, 0.0), CHANGE, 0.0)

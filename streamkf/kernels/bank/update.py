@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
-from streamkf.kernels.bank.hypotheses import weigh, without_rivals
+from streamkf.kernels.bank.hypotheses import true_precision, weigh, without_rivals
 from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, bandwidths, sensor_variance, set_ladder, usable_rungs
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
@@ -266,7 +266,7 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             progress.misled = EVERYTHING
 
     lead = block.weights.lead
-    z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
+    z = lane(filters.e, lead) * math.sqrt(lane(true_precision(block), lead) / lane(filters.F, lead))
     f.work.z[channel] = z if weighed else math.nan
     if weighed and f.readings.change[channel]:
         ratio = abs(lane(filters.e, lead)) / f.readings.change[channel]

@@ -45,6 +45,7 @@ class Smoother(Record):
 
     factor: float = real()  # on the noted q
     freedom: float = real()  # the sum of h Pˢ hᵀ / R: the number of parameters that the estimates amount to
+    origin: Array = real("s")  # the mean of a vague start
     x: Array = padded("s")
     P: Array = padded("s", "s")
     placed: Wholes = whole("traced_m")  # the channel has had a reading since the state started
@@ -165,7 +166,7 @@ def _start(block: Block, noted: Array) -> None:
     clear(s.At)
     clear(s.Q)
     for i in range(len(s.x)):
-        s.x[i], s.Q[i, i] = 0.0, _vague(block, noted, i)
+        s.x[i], s.Q[i, i] = s.origin[i], _vague(block, noted, i)
     assign(s.P, 1.0, s.Q)
     for j in range(len(s.placed)):
         s.placed[j] = False

@@ -14,6 +14,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import fill
+from streamkf.kernels.bank.hypotheses import true_precision
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, lanes, real
 from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, cells, lane_numbers
@@ -84,7 +85,7 @@ def close_traces(f: Memory, answer: Array) -> None:
         for k in range(len(head)):
             answer[at + k] = head[k]
         at += len(head)
-        for pack in (block.work.own, block.work.leavers, filters.precision, filters.dof):
+        for pack in (block.work.own, block.work.leavers, true_precision(block), filters.dof):
             at = _write(block, answer, at, pack)
         for k in range(len(filters.marks)):
             at = _write(block, answer, at, filters.marks[k])

@@ -1,0 +1,130 @@
+"""Accuracy on streams that behave as real ones do: beside other filters, and with each mechanism switched off."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from types import SimpleNamespace
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.accuracy import figure, heading, row
+from benchmarks.cases import GROUPS
+from benchmarks.scenes import SCENES
+from benchmarks.yardsticks import integrators, rms
+from streamkf import AdaptiveFilter
+
+SEEDS = 5
+RIVALS = {"tuned": "the best fixed filter", "oracle": "the oracle", "no resets": "the same with no resets"}
+BESIDE_PEERS = "a point rests and darts", "pouring on a scale", "a moored ship departs", "manoeuvres"
+
+# A mechanism is switched off by a setting where there is one, and otherwise by a constant of the kernels.
+SWITCHES = {
+    "nothing": ({}, {}),
+    "the ladder": ({"ladder": False}, {}),
+    "wrong readings": ({"gate": False}, {}),
+    "jumps": ({}, {"JUMPS": 0.0}),
+    "changes of noise": ({}, {"CHANGES": 0.0}),
+    "heavy tails": ({}, {"TAILS": (1.0, 0.0, 0.2)}),
+    "learned rates": ({}, {"COUNT_MEMORY": 1.0}),
+    "the sentinel": ({}, {"SUSPICION": 1e9, "CONVICTION": 2e9}),
+    "the constant gain": ({"may_fix": False}, {}),
+}
+SWITCHED_SCENES = (
+    "a point rests and darts",
+    "weights on a scale",
+    "glitches",
+    "heavy tails",
+    "a sensor is loud in spells",
+)
+SWITCHED_CASES = ("changes", "velocity, Q /100"), ("steady", "velocity, 3 axes")
+
+
+def made(make, seeds=SEEDS):
+    return [make(np.random.default_rng(seed)) for seed in range(seeds)]
+
+
+def against_their_rivals():
+    text = f"RMS error over the rival's: the median and the worst of {SEEDS} seeds, and the median for `smooth`."
+    heading("Against the oracle, or the best fixed filter", text, "Stream", "Rival", "Live", "Worst", "Smoothed")
+    for scenes in SCENES.values():
+        for name, make in scenes.items():
+            runs = made(make)
+            live = [scene.ratio(scene.follow().state) for scene in runs]
+            smoothed = [scene.ratio(scene.smooth().state) for scene in runs]
+            row(name, RIVALS[runs[0].against], *map(figure, (np.median(live), max(live), np.median(smoothed))))
+
+
+def best_one_euro(scene):
+    tunings = ((cutoff, beta) for cutoff in np.logspace(-4, 0, 17) for beta in np.logspace(-4, 1, 21))
+    tracks = (peers.one_euro(scene.y, cutoff, beta, 0.03)[:, None] for cutoff, beta in tunings)
+    return min(tracks, key=lambda track: rms(scene.errors(track))[0])
+
+
+def best_imm(scene):
+    model, r = scene.model, np.var(scene.y - scene.truth[0])
+    Q, x = integrators(model.n, np.arange(2) * model.dt)[1][0], np.zeros((len(scene.y), model.n))
+    run = SimpleNamespace(
+        model=model, y=(scene.y - scene.y[0])[:, None], u=None, x=x, Q=Q * r / Q[0, 0], R=np.eye(1) * r
+    )
+    banks = [[(top * step**k, 1) for k in range(3)] for top in (0.01, 1, 100) for step in (1e-2, 1e-4)]
+    tracks = (peers.imm_bank(run, 0.01, bank).state + scene.y[0] for bank in banks)
+    return min(tracks, key=lambda track: rms(scene.errors(track))[0])
+
+
+def beside_the_peers():
+    text = (
+        "RMS error over the best fixed filter's, and in brackets the largest error over the sensor's. One seed.\n"
+        "The peers are tuned against the truth: the 1€ filter over 357 settings, and filterpy's IMM of three filters,\n"
+        "which is told R, over six."
+    )
+    heading("Beside filters for bursts", text, "Stream", "streamkf", "1€ filter", "IMM")
+    for name in BESIDE_PEERS:
+        (scene,) = made(SCENES["bursts"][name], 1)
+        tracks = scene.follow().state, best_one_euro(scene), best_imm(scene)
+        row(name, *(f"{figure(scene.ratio(track))} ({scene.worst(track):.1f})" for track in tracks))
+
+
+def switched_off(name):
+    """Return the figures without one mechanism. Constants count only in a process that has yet to compile."""
+    settings, constants = SWITCHES[name]
+    for module in [module for key, module in sys.modules.items() if key.startswith("streamkf.kernels.")]:
+        vars(module).update({key: value for key, value in constants.items() if key in vars(module)})
+
+    def follow(model, y, **samples):
+        f = AdaptiveFilter(model, **{key: value for key, value in settings.items() if key != "may_fix"})
+        f._memory.settings.may_fix = settings.get("may_fix", True)
+        return f.run(y, **samples)
+
+    found = []
+    for scene_name in SWITCHED_SCENES:
+        runs = made(SCENES["bursts"][scene_name])
+        found.append([each.ratio(follow(each.model, each.y, **each.samples).state) for each in runs])
+    for group, case_name in SWITCHED_CASES:
+        case = GROUPS[group][case_name]
+        found.append(
+            [case.error_ratio(run, follow(run.model, run.y)) ** 0.5 for run in map(case.simulate, range(SEEDS))]
+        )
+    return np.median(found, axis=1).tolist()
+
+
+def what_each_earns():
+    text = f"The same figure with one mechanism switched off. Median of {SEEDS} seeds."
+    heading("What each mechanism earns", text, "Without", *SWITCHED_SCENES, *(name for _, name in SWITCHED_CASES))
+    for name, (_, constants) in SWITCHES.items():
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if constants else {})
+            answer = subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=environment)
+        row(name, *map(figure, json.loads(answer)))
+
+
+def main():
+    against_their_rivals()
+    beside_the_peers()
+    what_each_earns()
+
+
+if __name__ == "__main__":
+    print(json.dumps(switched_off(sys.argv[1])))

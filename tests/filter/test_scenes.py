@@ -1,0 +1,104 @@
+"""Streams that behave as real ones do, against the oracle or the best fixed filter."""
+
+import numpy as np
+import pytest
+
+from benchmarks import scenes
+from benchmarks.scenes import SCENES
+from benchmarks.yardsticks import rms
+from streamkf import AdaptiveFilter, Model
+from tests.filter.rig import kinds
+
+CASES = {f"{group}: {name}": make for group, cases in SCENES.items() for name, make in cases.items()}
+
+
+def made(make, seed=0, **arguments):
+    return make(np.random.default_rng(seed), **arguments)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_as_good_as_its_best_rival(name):
+    runs = [made(CASES[name], seed) for seed in range(9 if name.startswith("fusion") else 3)]
+    assert np.median([scene.ratio(scene.follow().state) for scene in runs]) <= runs[0].bar
+
+
+@pytest.mark.parametrize("make", [scenes.darting, scenes.departing])
+def test_a_sudden_start_is_never_far_worse_than_the_sensor(make):
+    worst = [scene.worst(scene.follow().state) for scene in (made(make, seed) for seed in range(9))]
+    assert np.median(worst) < 1.5
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_scale_shows_a_new_weight_at_once_and_is_quiet_at_rest(seed):
+    scene = made(scenes.weighing, seed)
+    errors = scene.errors(scene.follow().state).reshape(-1, 300)
+    assert (np.abs(errors) > 0.5).sum(axis=1).mean() < 1
+    assert rms(errors[:, 150:].ravel()) < 0.025
+
+
+def test_without_the_gate_even_the_first_jump_is_followed_at_once():
+    scene = made(scenes.weighing)
+    result = scene.follow(gate=False)
+    assert np.abs(result.state[:, 0] - scene.truth[0]).max() < 0.6
+    assert not result.outliers.any()
+
+
+def test_error_bars_widen_in_a_manoeuvre_and_still_cover():
+    scene = made(scenes.darting)
+    result, moving = scene.follow(error_bars=True), np.diff(scene.truth[0], prepend=scene.truth[0][0]) != 0
+    assert np.median(result.std[moving, 1]) > 5 * np.nanmedian(result.std[~moving, 1])
+    assert np.mean(np.abs(result.state[:, 0] - scene.truth[0]) > 1.96 * result.std[:, 0]) < 0.08
+
+
+@pytest.mark.parametrize("name", ["correlated: error lasts 5 samples", "bursts: heavy tails"])
+def test_error_bars_allow_for_errors_that_last_or_have_tails(name):
+    scene = made(CASES[name])
+    result = scene.follow(error_bars=True)
+    assert 0.01 < np.mean(np.abs(scene.errors(result.state)) > 1.96 * result.std[800:]) < 0.12
+
+
+def test_no_estimate_depends_on_a_later_sample():
+    scene = made(scenes.darting)
+    whole = AdaptiveFilter(scene.model).run(scene.y).state
+    for end in (50, 333, 2000):
+        np.testing.assert_array_equal(AdaptiveFilter(scene.model).run(scene.y[:end]).state, whole[:end])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "swing" not in name])
+def test_ordinary_streams_are_usable(name):
+    scene = made(CASES[name])
+    f = AdaptiveFilter(scene.model, **scene.settings)
+    f.run(scene.y, **scene.samples)
+    assert f.diagnose().usable
+    assert f.diagnose().cause in (None, "too few samples")
+
+
+@pytest.mark.parametrize("name", ["correlated: error lasts 5 samples", "correlated: a coarse thermometer"])
+def test_lasting_error_is_pointed_out(name):
+    scene = made(CASES[name])
+    f = AdaptiveFilter(scene.model)
+    f.run(scene.y)
+    assert f.diagnose().cause == "correlated error"
+    assert "correlated=True" in f.diagnose().advice
+
+
+def test_a_channel_that_is_being_dropped_is_never_converged():
+    t = np.arange(3000) / 10
+    x, f = (
+        scenes.tracked(np.random.default_rng(0), t)[0],
+        AdaptiveFilter(Model.from_continuous(np.eye(2, k=1), np.eye(2), 0.1)),
+    )
+    y = np.random.default_rng(1).normal(x, 0.3)
+    for k in range(2, len(t)):
+        f.step([None, y[k, 1]], t=t[k])
+        f.step([y[k - 2, 0], None], t=t[k - 2])
+    diagnosis = f.diagnose()
+    assert (diagnosis.verdict, diagnosis.usable, diagnosis.cause) == ("model does not fit", False, "dropped readings")
+    assert 0.2 <= float(diagnosis.advice.split("max_delay = ")[1].rstrip(".")) <= 1
+    assert kinds(f).count("late_channel") == 1
+
+
+def test_a_swing_that_the_model_lacks_is_named():
+    f = AdaptiveFilter(Model.random_walk())
+    f.run(made(scenes.swinging).y)
+    assert (f.diagnose().verdict, f.diagnose().cause) == ("model does not fit", "missing dynamics")
