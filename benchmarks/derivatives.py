@@ -68,8 +68,8 @@ def errors(signal, seed):
 def main():
     text = (
         f"RMS error of the derivative, in percent of its RMS. 1,000 samples, noise of {NOISE:.0%}, and the median of\n"
-        f"{SEEDS} seeds; the best is bold. PyNumDiff {version('pynumdiff')} tunes itself, and is told the true signal's band limit.\n"
-        "The Savitzky-Golay filter has the best window and order against the truth."
+        f"{SEEDS} seeds; the best is bold. PyNumDiff {version('pynumdiff')} tunes itself, and is told the true\n"
+        "signal's band limit. The Savitzky-Golay filter has the best window and order against the truth."
     )
     columns = "`smooth`, velocity", "`smooth`, acceleration", "PyNumDiff RTS", "PyNumDiff Butterworth", "Savitzky-Golay"
     heading("Derivatives", text, "Signal", *columns)

@@ -109,3 +109,32 @@ def test_the_saved_size_does_not_grow():
         f.run(y)
         sizes.append(len(f.to_bytes()))
     assert max(sizes) < 48 * 1024
+
+
+def test_pickles_of_the_first_release_open():
+    things = pickle.loads((FOLDER / "released_0867c2f.pickle").read_bytes())
+    f, expected = things["filter"], things["expected"]
+    assert (f.gain.tolist(), f.state.tolist(), f.stats) == (expected["gain"], expected["state"], things["stats"])
+    assert things["estimates"].to_frame().iloc[:, :2].to_numpy().tolist() == expected["last"]
+    assert things["estimate"].known.all()
+    assert (things["diagnosis"].verdict, things["diagnosis"].cause) == (expected["verdict"], None)
+    assert things["model"] == Model.oscillator(1, 0.01)
+    assert (things["options"].learner.horizon, things["options"].max_delay) == (30, None)
+    assert np.isfinite(AdaptiveFilter(things["model"]).run(Y[:100]).state).all()
+
+
+@pytest.mark.parametrize("settings", [{}, {"correlated": True}, {"learn": False}])
+@pytest.mark.parametrize("length", [0, 3, 100, 1900])
+def test_what_must_last_is_enough_for_another_learner_to_go_on(settings, length):
+    f = AdaptiveFilter(Model.constant_velocity(0.1), error_bars=True, **settings)
+    f.run(Y[:length], t=np.arange(length) / 10)
+    body = msgspec.msgpack.decode(f.to_bytes()[14:])
+    body["revision"] += 1
+    body = msgspec.msgpack.encode(body)
+    other = AdaptiveFilter.from_bytes(struct.pack("<8sHI", b"streamkf", VERSION, zlib.crc32(body)) + body)
+    assert other.stats == f.stats
+    for name in ("gain", "innovation_cov", "state", "predicted"):
+        assert_allclose(getattr(other, name), getattr(f, name), rtol=1e-9)
+    rest = {"y": Y[length : length + 100], "t": np.arange(length, length + 100) / 10}
+    ours, theirs = other.run(**rest), f.run(**rest)
+    assert (np.abs(ours.state - theirs.state) < 3 * np.fmax(ours.std, theirs.std))[20:].all()
