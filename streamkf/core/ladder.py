@@ -13,6 +13,7 @@ from streamkf.kernels.bank.ladder import BANDWIDTHS, DECAYING, FIRST_RUNG, INTEG
 NO_DECAY = 1 - 1e-6  # a mode this close to the unit circle lasts
 SEARCH_STEPS, SEARCH_TOLERANCE = 20, 0.03  # in log bandwidth
 LONGEST_JUMP = 8.0  # in log q
+TRACE = 1e-6  # the share kept of a source that takes no part: an undriven cycle would have no steady state
 VAGUE_RUNG = len(BANDWIDTHS) - 3  # a fast filter, whose S is about 3 R
 
 Solver = Callable[[Array], tuple[float, Array]]  # from q to log(det S / det R) and diag P
@@ -44,7 +45,7 @@ def build(A: Array, H: Array, units: Array, role: NDArray[np.int64], solve: Solv
         shape, previous = _shape(A, H, units, role, BANDWIDTHS[rung]), None
         for _ in range(SEARCH_STEPS):  # the secant method, in logarithms
             q[:, rung] = math.exp(log_q) * shape
-            bandwidth, diagonal = solve(q[:, rung] * (role != INTEGRATING))
+            bandwidth, diagonal = solve(q[:, rung] * np.where(role == INTEGRATING, TRACE, 1.0))
             miss = math.log(max(bandwidth - forced, 1e-14) / BANDWIDTHS[rung])
             if abs(miss) < SEARCH_TOLERANCE:
                 break
