@@ -251,6 +251,12 @@ class AdaptiveFilter:
         return self._memory.track.filtered.copy()
 
     @property
+    def _known(self) -> list[bool]:
+        """Which states have an estimate, as in `Estimate.known`."""
+        begun = [bool(block.progress.begun or not len(block.plant.channels)) for block in self._memory.children()]
+        return [begun[b] for b in self._memory.system.state_block]
+
+    @property
     def predicted(self) -> Array:
         """x(t+1|t), the estimate for the next sample."""
         return published(self._memory).track.x.copy()
