@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from streamkf.choice import Choice, choose_model
     from streamkf.errors import InputError, SavedStateError
     from streamkf.filter import AdaptiveFilter
     from streamkf.model import Model
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdaptiveFilter",
+    "Choice",
     "Diagnosis",
     "Estimate",
     "Estimates",
@@ -26,18 +28,21 @@ __all__ = [
     "SavedStateError",
     "Smoothed",
     "Stats",
+    "choose_model",
     "smooth",
 ]
 
 # Names load on first use, so that `streamkf --help` waits for neither NumPy nor Numba.
 _HOMES = dict.fromkeys(__all__, "results") | {
     "AdaptiveFilter": "filter",
+    "Choice": "choice",
     "InputError": "errors",
     "Model": "model",
     "Options": "options",
     "PlainStep": "options",
     "SavedStateError": "errors",
     "Smoothed": "smoother",
+    "choose_model": "choice",
     "smooth": "smoother",
 }
 

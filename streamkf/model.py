@@ -15,6 +15,9 @@ from streamkf.errors import InputError
 
 Kind = TypeVar("Kind", bound="Model")
 
+LONGEST_CYCLE = 10**6  # samples
+MOST_HARMONICS = 24  # a sample's cost grows with the fourth power of their number
+
 
 class Model:
     """A linear system whose noise is unknown. Immutable.
@@ -115,6 +118,28 @@ class Model:
         return model._changed(traits=replace(model._traits, correlated=True))
 
     @classmethod
+    def seasonal(cls, period: float, dt: float, harmonics: int = 3) -> Self:
+        """A measured level, with a trend, plus a cycle of `period` seconds whose shape changes slowly.
+
+        The first states are the level, its trend over one period, and the cycle, which is the sum of all harmonics. The
+        others hold the cycle's shape. Harmonics that are too fast for samples `dt` apart are left out.
+        """
+        period, dt = as_positive("period", period), as_positive("dt", dt)
+        if period > LONGEST_CYCLE * dt or (resolved := math.ceil(period / dt / 2 * (1 - 1e-9)) - 1) < 1:
+            raise InputError(f"period must be over 2 and at most {LONGEST_CYCLE:,} times dt, {dt:g} s, got {period:g}")
+        if (count := min(as_count("harmonics", harmonics), resolved)) > MOST_HARMONICS:
+            raise InputError(f"harmonics must be at most {MOST_HARMONICS}, got {harmonics}")
+        n, orders = 2 + 2 * count, np.arange(1, count + 1)
+        F = _diagonal([np.eye(2, k=1), np.kron(np.diag(2 * math.pi * orders), [[0, 1], [-1, 0]])]) / period
+        T = np.eye(n)  # from each harmonic's cosine and sine to the states
+        T[2, 2::2] = 1.0
+        F = T @ F @ (2 * np.eye(n) - T)
+        names = ["level", "trend", "cycle", *[f"{part}{k}" for k in orders for part in ("cos", "sin")][1:]]
+        model = cls.from_continuous(F, np.eye(n)[0] + np.eye(n)[2], dt, states=names)
+        G = T[:, [0, 1, *range(2, n, 2)]]
+        return model._changed(traits=replace(Traits.of(F, G=G), quiet=(False, *[True] * (count + 1))))
+
+    @classmethod
     def regression(cls, k: int, dt: float = 1.0) -> Self:
         """y = H x for `k` coefficients x that drift. Each sample brings its own H, the row of regressors."""
         eye, names = np.eye(as_count("k", k)), [f"coefficient_{i}" for i in range(k)]
@@ -155,6 +180,30 @@ class Model:
             raise InputError(f"dt must be the system's own period, {system.dt}, got {dt}")
         return cls(system.A, system.C, B, system.dt)
 
+    def with_sensors(self, count: int) -> Self:
+        """Return the model as `count` sensors read it. Each but the first adds an offset of its own, which is learned.
+
+        The channels are those of the first sensor, then those of the second, and so on. The offsets are further states.
+
+        >>> Model.random_walk().with_sensors(2).H.tolist()
+        [[1.0, 0.0], [1.0, 1.0]]
+        """
+        more, traits = (as_count("count", count) - 1) * self.m, self._traits
+        if not more:
+            return self
+        if traits.regression:
+            raise InputError("a regression has one sensor: give another's offset a regressor of its own")
+        H = np.hstack([np.tile(self.H, (count, 1)), np.eye(self.m + more)[:, self.m :]])
+        B, rates = (None if each is None else np.pad(each, ((0, more), (0, 0))) for each in (self.B, traits.B))
+        if traits.F is not None:
+            G = None if traits.G is None else _diagonal([traits.G, np.eye(more)])
+            quiet = (*traits.quiet_sources(), *[True] * more) if traits.G else ()
+            traits = replace(
+                Traits.of(np.pad(traits.F, (0, more)), rates, G), quiet=quiet, correlated=traits.correlated
+            )
+        names = [*self.states, *(f"offset_of_{channel}" for channel in range(self.m, self.m + more))]
+        return _rebuild(type(self), _diagonal([self.A, np.eye(more)]), H, B, self.dt, names, traits)
+
     def _changed(self, **changes: Any) -> Self:
         """Return the model with another `H`, `B`, `states` or `traits`."""
         traits = replace(self._traits, B=None) if "B" in changes else self._traits
@@ -170,13 +219,7 @@ class Model:
 
     def _repeated(self, dims: int) -> Self:
         """Return `dims` independent axes of a preset."""
-        axes, traits = np.eye(dims), self._traits
-        F, B, G = (None if each is None else np.kron(axes, each) for each in (traits.F, traits.B, traits.G))
-        assert F is not None
-        traits = replace(Traits.of(F, B, G), quiet=traits.quiet * dims, correlated=traits.correlated)
-        states = [f"{name}_{axis}" for axis in range(dims) for name in self.states]
-        inputs = None if self.B is None else np.kron(axes, self.B)
-        return _rebuild(type(self), np.kron(axes, self.A), np.kron(axes, self.H), inputs, self.dt, states, traits)
+        return side_by_side([self] * dims)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Model is immutable: cannot set {name}")
@@ -200,6 +243,27 @@ class Model:
     def __repr__(self) -> str:
         B = "" if self.B is None else f", B={self.B.tolist()}"
         return f"Model(A={self.A.tolist()}, H={self.H.tolist()}{B}, dt={self.dt})"
+
+
+def side_by_side(axes: Sequence[Kind]) -> Kind:
+    """Return presets of one period as the independent axes of one model. All or none of them have inputs."""
+    first, traits = axes[0], [axis._traits for axis in axes]
+    if len(axes) == 1:
+        return first
+    F, B, G = (_diagonal([getattr(each, key) for each in traits]) if getattr(traits[0], key) else None for key in "FBG")
+    assert F is not None
+    quiet = sum((each.quiet_sources() for each in traits), ())
+    joined = replace(Traits.of(F, B, G), quiet=quiet * any(quiet), correlated=first._traits.correlated)
+    A, H = _diagonal([axis.A for axis in axes]), _diagonal([axis.H for axis in axes])
+    inputs = _diagonal([axis.B for axis in axes]) if first.p else None
+    states = [f"{name}_{place}" for place, axis in enumerate(axes) for name in axis.states]
+    return _rebuild(type(first), A, H, inputs, first.dt, states, joined)
+
+
+def _diagonal(parts: Sequence[Any]) -> Array:
+    from scipy.linalg import block_diag
+
+    return np.asarray(block_diag(*parts), float)
 
 
 def alike(one: Model, other: Model) -> bool:

@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamkf.cli._terminal import numbers
-from streamkf.cli._watching import Losses, Message
+from streamkf.cli._watching import Losses, Message, Troubles
 from streamkf.support.text import printable
 
 REDRAW = 0.25  # seconds
@@ -44,6 +44,7 @@ class Dashboard:
         self._rows: dict[str, _Row] = {}
         self._events: deque[tuple[str, str]] = deque(maxlen=EVENTS)
         self._estimates = self._lost = 0
+        self._troubles = Troubles()
         self._rated = time.monotonic()
 
     def follow(self, bursts: Iterable[list[Message]], count: float) -> None:
@@ -73,6 +74,8 @@ class Dashboard:
         row = self._rows.get(name) or self._rows.setdefault(name, _Row())
         if kind == "gain":
             row.gain = message
+            if advice := self._troubles.news(message):
+                self._events.append((time.strftime("%H:%M:%S"), advice))
         elif kind == "estimate":
             row.estimate = message
             row.recent += 1
@@ -105,10 +108,16 @@ class Dashboard:
                 _coloured(row.estimate.get("status")),
                 _coloured(row.gain.get("verdict")),
                 Text(numbers(row.gain.get("nis"), 3)),
-                Text(numbers(row.estimate.get("x"))),
+                Text(numbers(_known(row.estimate))),
             )
         events = [Text(printable(" ".join(event)), "dim", no_wrap=True, overflow="ellipsis") for event in self._events]
         return Group(Text(title, "bold"), table, Text("" if shown else "waiting for estimates"), *events)
+
+
+def _known(estimate: dict[str, Any]) -> object:
+    x, known = estimate.get("x"), estimate.get("known")
+    listed = isinstance(x, list) and isinstance(known, list)
+    return [value if seen else None for value, seen in zip(x or (), known or (), strict=False)] if listed else x
 
 
 def _coloured(word: object) -> Text:

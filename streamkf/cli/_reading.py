@@ -32,6 +32,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "time": _LIST
     | {"metavar": "COLUMN", "help": "The column of seconds, epoch times or dates, or a list of a date's parts."},
     "inputs": _LIST | {"metavar": "A,B", "help": "Columns of control inputs."},
+    "accuracy": _LIST
+    | {"metavar": "COLUMN", "help": "Each reading's own standard deviation: one column, or one for each measured."},
+    "regressors": _LIST
+    | {"metavar": "A,B", "help": "The columns that explain the measured one, in a regression. `intercept` is ones."},
     "stream_column": {
         "multiple": True,
         "metavar": "COLUMN",

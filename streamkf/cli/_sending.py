@@ -36,7 +36,9 @@ def looks_like_samples(lines: Lines, reading: ReadOptions) -> bool:
         record = json.loads(next((line for line in first if line.strip()), ""))
     except (ValueError, RecursionError):
         return False
-    return isinstance(record, dict) and isinstance(record.get("y"), list) and record.keys() <= _SAMPLE_KEYS
+    if not isinstance(record, dict) or not record.keys() <= _SAMPLE_KEYS:
+        return False
+    return isinstance(record.get("y"), list) and isinstance(record.get("H") or [], list)  # a bare H is a column
 
 
 def sample_rows(lines: Lines, stream: str | None, default: str) -> Iterator[list[Row]]:
@@ -64,8 +66,9 @@ def table_rows(lines: Lines, reading: ReadOptions, stream: str, notify: Notify) 
 
 
 def _rows(block: Block, stream: str) -> list[Row]:
-    u, t = (repeat(None) if column is None else column.tolist() for column in (block.u, block.t))
-    return list(zip(block.streams or repeat(stream), map(Sample, block.y.tolist(), u, t), strict=False))
+    columns = block.y, block.u, block.t, None, None, block.accuracy, block.H  # in the order of a sample's fields
+    samples = map(Sample, *(repeat(None) if column is None else column.tolist() for column in columns))
+    return list(zip(block.streams or repeat(stream), samples, strict=False))
 
 
 class Pacer:

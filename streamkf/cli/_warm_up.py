@@ -9,7 +9,7 @@ from streamkf.filter import compile_kernels, kernels_cached
 from streamkf.service.config import Setup, blame
 from streamkf.streams.decoding import Columns
 from streamkf.streams.messages import Sample
-from streamkf.streams.stream import Stream
+from streamkf.streams.stream import open_stream
 
 COMPILING = "compiling the kernels, which takes about half a minute, and only the first time"
 
@@ -29,8 +29,9 @@ def warm_up(setup: Setup, path: Path, say: Callable[[str], None]) -> None:
     compile_loudly(say)
     for i, rule in enumerate(setup.rules):
         with blame(f"{path}: model[{i}]"):
-            stream = Stream("", rule, rule.start())
-            stream.run(Columns(np.random.default_rng(0).normal(size=(64, stream.m))), None)
+            stream = open_stream("", rule, rule.start())
+            y = np.random.default_rng(0).normal(size=(64, stream.m))
+            stream.run(Columns(y, H=rule.model.H if rule.model._traits.regression else None), None)
             stream.step(Sample(None))
             stream.report()
             rule.resume(stream.filter.to_bytes())

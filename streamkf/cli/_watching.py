@@ -89,11 +89,25 @@ class Losses:
         return max(lost, 0)
 
 
+class Troubles:
+    """Picks from the gain messages the advice that is news."""
+
+    def __init__(self) -> None:
+        self._causes: dict[str, object] = {}
+
+    def news(self, gain: dict[str, Any]) -> str | None:
+        """Return the advice if the stream has another cause than in its last message. A young filter is no news."""
+        name, cause = str(gain.get("stream")), gain.get("cause")
+        before, self._causes[name] = self._causes.get(name), cause
+        return f"{name}: {gain.get('advice')}" if cause not in (before, None, "too few samples") else None
+
+
 class Lines:
-    """Writes the chosen kinds to standard output. Losses and refusals that are not among them go to standard error."""
+    """Writes the chosen kinds to standard output. Losses, refusals and advice not among them go to standard error."""
 
     def __init__(self, kinds: Collection[str]) -> None:
         self._kinds, self._losses, self._warnings = kinds, Losses(), Throttle(*WARNINGS)
+        self._troubles = Troubles()
 
     def follow(self, bursts: Iterable[list[Message]], count: float) -> None:
         """Write until the bursts end, or `count` lines are out."""
@@ -110,6 +124,10 @@ class Lines:
                 elif message.get("kind") == "refused":
                     whose = f" for {name}" if (name := message.get("stream")) else ""
                     self._warn(f"the service refused a message{whose}: {message.get('message')}")
+                elif message.get("kind") == "late_channel":
+                    self._warn(f"{message.get('stream')}: {message.get('message')}")
+                elif kind == "gain" and (advice := self._troubles.news(message)):
+                    self._warn(advice)
             out.flush()
 
     def _warn(self, text: str) -> None:

@@ -58,4 +58,6 @@ def _check_models(path: Path) -> None:
 def _sizes(model: "Model") -> str:
     from streamkf.support.text import printable
 
+    if model._traits.gps:
+        return "lat and lon in, and lat, lon, speed and course out"
     return f"n = {model.n} ({printable(', '.join(model.states))}), m = {model.m}, p = {model.p}"

@@ -33,7 +33,7 @@ def command(saved: str, stream: str | None, output: str, real: str, name: str) -
 
     SAVED is a file from `streamkf filter --save`, the bytes of `AdaptiveFilter.to_bytes`, or a service's store.
     """
-    from streamkf.export.header import c_header
+    from streamkf.export.header import c_header, caveats
 
     require_apart({"--output": None if output == "-" else output}, {"SAVED": saved})
     with open(saved, "rb") as file:
@@ -45,6 +45,8 @@ def command(saved: str, stream: str | None, output: str, real: str, name: str) -
     else:
         with Replacement(output) as target:
             target.write(header.encode())
+    for caveat in caveats(filter):
+        click.echo(f"note: {caveat}", err=True)
     if filter.learn and (verdict := filter.diagnose().verdict) != "converged":
         click.echo(f"note: the gain is fixed from here on, and the filter's verdict was '{verdict}'", err=True)
 

@@ -1,7 +1,6 @@
 """`streamkf filter`: filter a log."""
 
 import dataclasses
-import math
 import os
 import signal
 import sys
@@ -13,28 +12,20 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from streamkf.cli._modelling import make_recipe, model_file, model_options
 from streamkf.cli._progress import progress
 from streamkf.cli._reading import print_note, reading_options
 from streamkf.errors import InputError
 from streamkf.support.files import Replacement, require_apart, writing
 
 if TYPE_CHECKING:
-    from streamkf.offline.recipe import Recipe
     from streamkf.offline.roster import Plan
     from streamkf.offline.run import LogRun
+    from streamkf.offline.saved import SavedRun
     from streamkf.reader import ReadOptions
     from streamkf.reader.lines import Lines
 
 MOST_UNNAMED = 16  # columns filtered without --columns: the gain has n·m entries, so more is seldom meant
-
-
-def _finite(ctx: click.Context, param: click.Parameter, value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
-        raise click.BadParameter(f"expected a finite number, got {value}")
-    return value
-
-
-_POSITIVE: dict[str, Any] = {"type": click.FloatRange(0, min_open=True), "callback": _finite}
 
 
 class _Remembering(click.Command):
@@ -47,27 +38,13 @@ class _Remembering(click.Command):
 
 @click.command("filter", cls=_Remembering)
 @click.argument("file", default="-")
-@click.option(
-    "--model",
-    metavar="PRESET|FILE",
-    help="random-walk, constant-velocity, constant-acceleration, oscillator, or a TOML file.",
-)
+@model_options
+@click.option("--smooth", is_flag=True, help="Learn from the whole log, and let each estimate draw on later rows too.")
 @click.option("-o", "--output", metavar="OUT.csv", default="-", help="Write the estimates here. [default: stdout]")
 @click.option("--plot", metavar="OUT.png", help="Draw the result, as PNG, SVG or PDF.")
 @click.option("--error-bars", is_flag=True, help="Add each state's standard deviation.")
 @click.option("--save", metavar="FILE", help="Save the filters at the end, for --resume and export-c.")
 @click.option("--resume", metavar="FILE", help="Go on from saved filters. The model then need not be given.")
-@click.option("--dt", metavar="SECONDS", **_POSITIVE, help="The period. [default: from --time, or 1]")
-@click.option("--frequency", metavar="HZ", **_POSITIVE, help="The oscillator's natural frequency.")
-@click.option("--damping", type=float, metavar="RATIO", callback=_finite, help="The oscillator's damping ratio.")
-@click.option("--offset", is_flag=True, default=None, help="The oscillator swings around an unknown level.")
-@click.option(
-    "--input-gain",
-    type=float,
-    metavar="G",
-    callback=_finite,
-    help="With a preset, each input times G drives its column: under constant-velocity, it is the acceleration.",
-)
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file of a zip archive.")
 @reading_options
 def command(
@@ -85,26 +62,24 @@ def command(
     standard error at the end.
 
     \b
+        streamkf filter log.csv --time t --smooth -o out.csv --plot out.png
         streamkf filter track.csv --model constant-velocity --columns x,y --time t -o out.csv --plot out.png
     """
     from streamkf.filter import kernels_cached
+    from streamkf.offline.places import keep_position
     from streamkf.offline.run import LogRun
     from streamkf.offline.summary import summarise
     from streamkf.offline.trace import Traces
     from streamkf.reader import LogReader
     from streamkf.reader.lines import Lines
 
-    plan = _plan(**choices)
+    plan = _plan(reading, **choices)
     outputs = {"--output": _descriptor(sys.stdout) if output == "-" else output, "--plot": plot}
-    inputs = {"the log": _descriptor(sys.stdin) if file == "-" else file, "--model": _model_file(choices["model"])}
+    inputs = {"the log": _descriptor(sys.stdin) if file == "-" else file, "--model": model_file(choices["model"])}
     require_apart(outputs | {"--save": save}, inputs)
     require_apart(outputs, {"--resume": choices["resume"]})
     render, traces = (_renderer(plot), Traces()) if plot else (None, None)
-    if not reading.columns:
-        saved = plan.resumed
-        reading = dataclasses.replace(
-            reading, columns=tuple(saved.columns), inputs=reading.inputs or tuple(saved.inputs)
-        )
+    reading = _as_saved(reading, plan.resumed)
     if file == "-" and sys.stdin.isatty():
         print_note("reading rows from the keyboard, since no FILE was given")
 
@@ -116,6 +91,8 @@ def command(
         save_file, plot_file = (stack.enter_context(Replacement(path)) if path else None for path in (save, plot))
         csv_file = None if output == "-" else stack.enter_context(Replacement(output))
         log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify))
+        if plan.recipe.tables and all(table.get("preset") == "gps" for table in plan.recipe.tables):
+            keep_position(log, named=bool(reading.columns))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
             raise InputError(f"{log.lines.name} has {len(log.columns)} columns of numbers. Choose with --columns")
         opened.append(log.lines)
@@ -132,44 +109,25 @@ def command(
     click.echo(summary, err=True)
 
 
-def _plan(model: str | None, resume: str | None, dt: float | None, error_bars: bool, **rest: Any) -> "Plan":
+def _plan(
+    reading: "ReadOptions", resume: str | None, dt: float | None, error_bars: bool, smooth: bool, **rest: Any
+) -> "Plan":
     from streamkf.offline import saved
     from streamkf.offline.roster import Plan
 
-    if not model and not resume:
-        raise click.UsageError("Missing option '--model'. For a position, try --model constant-velocity.")
+    if smooth and resume:
+        raise InputError("--smooth learns from the whole log, so it cannot --resume. Give it the logs joined into one")
     resumed = saved.load(resume) if resume else saved.SavedRun({})
-    return Plan(_recipe(model, **rest), dt, error_bars, resumed, resume or "")
+    return Plan(
+        make_recipe(reading, resumed if resume else None, **rest), dt, error_bars, resumed, resume or "", smooth
+    )
 
 
-def _recipe(model: str | None, input_gain: float | None, **oscillator: Any) -> "Recipe | None":
-    from streamkf.offline.recipe import PRESETS, Recipe
-
-    given = {key: value for key, value in oscillator.items() if value is not None}
-    if given and _preset(model) != "oscillator":
-        raise InputError(f"--{next(iter(given))} is for --model oscillator")
-    if not model:
-        if input_gain is not None:
-            raise InputError("--input-gain needs --model")
-        return None
-    if _preset(model) == "oscillator" and "frequency" not in given:
-        raise InputError("--model oscillator needs --frequency, in hertz")
-    if _preset(model):
-        return Recipe([{"preset": _preset(model), **given}], input_gain)
-    if not os.path.exists(model):
-        raise InputError(f"--model {model!r} is neither a file nor a preset: {', '.join(PRESETS)}")
-    return Recipe.from_file(model, input_gain)
-
-
-def _preset(model: str | None) -> str | None:
-    from streamkf.offline.recipe import PRESETS
-
-    name = (model or "").lower().replace("_", "-")
-    return name if name in PRESETS else None
-
-
-def _model_file(model: str | None) -> str | None:
-    return None if _preset(model) else model
+def _as_saved(reading: "ReadOptions", run: "SavedRun") -> "ReadOptions":
+    """Return the options with the columns of a resumed run, where they name none."""
+    kinds = "accuracy", "regressors", *(() if reading.columns else ("columns", "inputs"))
+    stated: dict[str, Any] = {kind: getattr(reading, kind) or tuple(getattr(run, kind)) for kind in kinds}
+    return dataclasses.replace(reading, **stated)
 
 
 def _descriptor(stream: Any) -> int | None:

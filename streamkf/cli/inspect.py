@@ -30,6 +30,9 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
         click.echo(b"".join(json_line(report) + b"\n" for report in reports), nl=False)
     else:
         _print_table(reports)
+        for report in reports:
+            if report.get("cause") and (stream is not None or report["verdict"] == "model does not fit"):
+                say(f"{printable(report['stream'])}: {report['advice']}")
     if damaged := [report["stream"] for report in reports if "error" in report]:
         raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {printable(damaged[0])}")
 
@@ -46,9 +49,8 @@ def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
     compile_once = cache(compile_loudly)
     for row in read_rows(store, stream):
         try:
-            if row.report:
-                report = msgspec.json.decode(row.report)
-            else:
+            report = msgspec.json.decode(row.report) if row.report else {}
+            if "usable" not in report:
                 compile_once(say)
                 report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
         except SavedStateError as error:
@@ -65,14 +67,16 @@ def _print_table(reports: list[dict[str, Any]]) -> None:
     from streamkf.cli._terminal import numbers
     from streamkf.support.text import printable
 
-    rows = [["stream", "samples", "verdict", "NIS", "radius", "saved", "gain"]]
+    rows = [["stream", "samples", "verdict", "usable", "NIS", "radius", "saved", "gain"]]
     for report in reports:
         name, saved = printable(report["stream"]), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
         if "error" in report:
-            rows.append([name, "", "unreadable", "", "", saved, printable(report["error"])])
+            rows.append([name, "", "unreadable", "", "", "", saved, printable(report["error"])])
         else:
             figures = numbers(report["nis"], 3), numbers(report["spectral_radius"], 4)
-            rows.append([name, str(report["samples"]), report["verdict"], *figures, saved, numbers(report["gain"], 4)])
+            usable = ": ".join(filter(None, ("yes" if report["usable"] else "no", report["cause"])))
+            gain = numbers(report["gain"], 4)
+            rows.append([name, str(report["samples"]), report["verdict"], usable, *figures, saved, gain])
 
     def size(cell: str) -> int:
         return len(cell) if cell.isascii() else cell_len(cell)

@@ -22,6 +22,7 @@ _POSITIVE = click.FloatRange(1e-6, 1e6)
 @click.argument("file", default="-")
 @click.option("--to", "endpoint", required=True, metavar="ENDPOINT", help="The service's input: tcp://127.0.0.1:5555.")
 @click.option("--stream", metavar="NAME", help="The stream's name. [default: the file's name, without its suffix]")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file of a zip archive.")
 @reading_options
 @click.option(
     "--from", "kind", type=click.Choice(["table", "mosquitto"]), help="What FILE holds, if it is not recognised."
@@ -38,6 +39,7 @@ _POSITIVE = click.FloatRange(1e-6, 1e6)
 def command(
     file: str,
     stream: str | None,
+    sheet: str | None,
     reading: "ReadOptions",
     kind: str | None,
     pace: bool,
@@ -50,7 +52,7 @@ def command(
 ) -> None:
     """Send a log, or a live pipe, to a service.
 
-    FILE is CSV, TSV, JSON lines or the output of `mosquitto_sub -v`. Without it, or with -, standard input is read.
+    FILE is any log that `filter` reads, or the output of `mosquitto_sub -v`. Without it, standard input is read.
     A service that falls behind slows the sending down.
 
     An input with socket = "router" acknowledges: each sample counts exactly once, even through a graceful restart,
@@ -68,7 +70,7 @@ def command(
         raise InputError("give --rate or the recorded pace, not both")
     way = Route(**route)
     pacer = Pacer(speed or 1.0, rate) if pace or speed or rate else None
-    with closing(Lines(file, reading.encoding)) as lines:
+    with closing(Lines(file, reading.encoding, sheet)) as lines:
         default = "" if file == "-" else Path(file).stem
         if kind is None and looks_like_samples(lines, reading):
             blocks = sample_rows(lines, stream, default)

@@ -22,11 +22,16 @@ class Traits:
     quiet: tuple[bool, ...] = ()  # for each column of G: it is a slow change of shape, and takes no part in manoeuvres
     regression: bool = False
     correlated: bool = False
+    gps: bool = False  # the channels are a fix's place in space: see `gps.py`
 
     @classmethod
     def of(cls, F: ArrayLike, B: ArrayLike | None = None, G: ArrayLike | None = None) -> Self:
         """Return the traits of a continuous model."""
         return cls(_rows(F), None if B is None else _rows(B), None if G is None else _rows(G))
+
+    def quiet_sources(self) -> tuple[bool, ...]:
+        """Return `quiet` in full."""
+        return self.quiet or (False,) * len(self.G[0] if self.G else ())
 
 
 def _rows(matrix: ArrayLike) -> Rows:

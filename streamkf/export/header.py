@@ -48,6 +48,7 @@ def c_header(
             f"--name must be a C identifier of at most 40 characters that starts with a letter, got {name!r}"
         )
     precision, model = PRECISIONS[real], filter.model
+    _require_plain(filter)
     arrays = _constants(filter, precision)
     limits = np.finfo(precision.dtype)
     variances = np.concatenate(
@@ -86,6 +87,32 @@ def c_header(
         steady=int(not arrays["d"].any()),
         legend=_legend(filter, columns, states or model.states),
     )
+
+
+def _require_plain(filter: AdaptiveFilter) -> None:
+    """Refuse what the header would get wrong."""
+    traits, settings = filter.model._traits, filter._memory.settings
+    for needed, cause in (
+        (traits.regression, "a regression has no constant gain to export"),
+        (traits.gps, "the header does not turn degrees into metres. Export constant-velocity on a track in metres"),
+        (settings.wrap.any(), "the header does not wrap angles. Unwind them first, and export a filter without `wrap`"),
+        (settings.counter.any(), "the header does not see a counter start again. Export a filter without `counter`"),
+    ):
+        if needed:
+            raise InputError(f"this filter cannot be exported: {cause}")
+
+
+def caveats(filter: AdaptiveFilter) -> list[str]:
+    """Return what the filter has been doing that its header will not."""
+    memory, options, model = filter._memory, filter.options, filter.model
+    correlated = filter.learn and (model._traits.correlated if options.correlated is None else options.correlated)
+    found = {
+        f"the samples came at uneven times, but the header needs one every {model.dt:g} s": memory.clock.uneven,
+        "the header takes no accuracy: its gain is that for the last one stated": memory.readings.rated,
+        "the header cannot use a reading that comes late": options.max_delay,
+        "the header allows for lasting sensor error only through its gain": correlated,
+    }
+    return [text for text, holds in found.items() if holds]
 
 
 def _constants(filter: AdaptiveFilter, precision: Precision) -> dict[str, Array]:

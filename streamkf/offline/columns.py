@@ -1,55 +1,76 @@
 """Which estimates the output holds, and what they are called."""
 
-from collections.abc import Container
+import re
+from collections.abc import Container, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from streamkf import gps
 from streamkf.core.arrays import Array
 from streamkf.core.spec import ModelSpec
+from streamkf.core.structure import blocks
 from streamkf.model import Model
+
+_SHAPE = re.compile(r"(sin|cos)\d+(_\d+)?")  # the states that hold a seasonal cycle's shape
 
 
 class Column(NamedTuple):
-    """An output column: a state, a state's standard deviation, or a channel's estimate H x."""
+    """An output column: a state, a state's standard deviation, or a channel's estimate H x.
+
+    The states of gps are here its outputs.
+    """
 
     name: str
     kind: Literal["state", "std", "channel"]
     place: int
+    channel: int | None = None
+    """The measured column that it estimates."""
+    after: float = 0.0
+    """The seconds of readings that it needs. A level and a cycle cannot be told apart in less than a period."""
 
-    def values(self, model: Model, states: Array, std: Array | None) -> Array:
+    def values(self, H: Array, states: Array, std: Array | None) -> Array:
+        """`H` is the model's, or one for each row."""
         if self.kind == "channel":
             # Not a matrix product, whose rounding may depend on the number of rows.
-            return np.asarray(sum(weight * states[:, i] for i, weight in enumerate(model.H[self.place])))
+            weights = H[..., self.place, :].T
+            return np.zeros(len(states)) + sum(w * states[:, i] for i, w in enumerate(weights) if np.any(w))
         source = std if self.kind == "std" else states
         assert source is not None
         return source[:, self.place]
 
 
-def state_names(model: Model, measured: list[str], spec: ModelSpec | None) -> list[str]:
+def state_names(model: Model, measured: list[str], spec: ModelSpec | None, regressors: Sequence[str] = ()) -> list[str]:
     """Return the states' names. A preset's are made from its columns: x, x_velocity, y, y_velocity."""
-    if not spec or not spec.preset or spec.states:
+    if model._traits.gps:
+        return [*measured, *gps.OUTPUTS[2:]]
+    if not spec or not spec.ready or spec.states:
         return list(model.states)
-    order, names = model.n // model.m, []
-    for index, state in enumerate(model.states):
-        column = measured[index // order]
-        names.append(column if _state_seen(model, index // order) == index else f"{column}_{state.split('_')[0]}")
-    return names
+    if regressors:
+        return [f"{measured[0]}_{name}" for name in regressors]
+    return [
+        measured[owner] if _state_seen(model, owner) == index else f"{measured[owner]}_{state.split('_')[0]}"
+        for index, (state, owner) in enumerate(zip(model.states, _owners(model), strict=True))
+    ]
 
 
-def output_columns(model: Model, measured: list[str], states: list[str], error_bars: bool) -> list[Column]:
+def output_columns(model: Model, measured: list[str], states: list[str], spec: ModelSpec | None) -> list[Column]:
     """Return each measured column's estimate under its own name, then the states, then their deviations."""
-    seen = [_state_seen(model, channel) for channel in range(model.m)]
+    seen = [channel if model._traits.gps else _state_seen(model, channel) for channel in range(len(measured))]
     own = [
-        Column(name, "channel", channel) if state is None else Column(name, "state", state)
+        Column(name, "channel", channel, channel) if state is None else Column(name, "state", state, channel)
         for channel, (name, state) in enumerate(zip(measured, seen, strict=True))
     ]
-    columns = [Column(name, "state", i) for i, name in enumerate(states)]
+    periods = _periods(model, spec)
+    named = {(column.name, column.place): column for column in own if column.kind == "state"}
+    columns = [
+        named.get((name, i), Column(name, "state", i, after=periods[i]))
+        for i, name in enumerate(states)
+        if not (periods[i] and _SHAPE.fullmatch(model.states[i]))
+    ]
     columns = [column for column in own if column not in columns] + columns
-    owners = [columns.index(column) for column in own]
-    if error_bars:
-        columns += [Column(f"{name}_std", "std", place) for name, kind, place in columns if kind == "state"]
-    names = distinct([column.name for column in columns], first=owners)
+    columns += [Column(f"{c.name}_std", "std", c.place, after=c.after) for c in columns if c.kind == "state"]
+    names = distinct([column.name for column in columns], first=[columns.index(column) for column in own])
     return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
 
 
@@ -65,7 +86,24 @@ def distinct(names: list[str], first: Container[int]) -> list[str]:
     return result
 
 
+def _owners(model: Model) -> list[int]:
+    """Return, for each state of a preset, the first channel that reads it, or else the first of its axis."""
+    owners = np.zeros(model.n, int)
+    for states, channels in blocks(np.abs(model.A) + np.abs(model._traits.F or 0), model.H):
+        owners[states] = channels[(model.H[np.ix_(channels, states)] != 0).argmax(axis=0)]
+    return list(map(int, owners))
+
+
+def _periods(model: Model, spec: ModelSpec | None) -> list[float]:
+    """Return the period of each state that is a part of a seasonal signal, and 0 for the others."""
+    if not spec or not spec.ready:
+        return [0.0] * model.n
+    periods = [axis.period for axis in spec.axes or ()] or [spec.period] * (model.m // (spec.sensors or 1))
+    return [periods[owner] or 0.0 if owner < len(periods) else 0.0 for owner in _owners(model)]
+
+
 def _state_seen(model: Model, channel: int) -> int | None:
     """Return the state that a channel measures as it is, if there is one."""
     (involved,) = np.nonzero(model.H[channel])
-    return int(involved[0]) if len(involved) == 1 and model.H[channel, involved[0]] == 1 else None
+    alone = len(involved) == 1 and model.H[channel, involved[0]] == 1
+    return int(involved[0]) if alone and not model._traits.regression else None

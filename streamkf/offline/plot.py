@@ -11,7 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
@@ -28,6 +28,8 @@ COLOURS = (
     *("#1f63b4", "#1a8a4a", "#7b4fb0", "#c85a10", "#0f8f9f", "#b5397f"),
     *("#7a7a10", "#7a4a35", "#20307a", "#4d5a66", "#0b5232", "#e0709a"),
 )
+DERIVED = "#33475b"  # of an estimate that no column measures
+MOST_IN_A_COLUMN = 4  # panels
 LARGEST = 1e150  # matplotlib cannot scale an axis whose span overflows
 HOUR = 3600
 _dates: Any = dates  # it has no annotations
@@ -74,44 +76,51 @@ def render(run: LogRun, traces: Traces, format: str) -> bytes:
 
 
 def draw(run: LogRun, traces: Traces) -> Figure:
-    """Return a panel for each channel, and below them the gains and the innovations' autocorrelation."""
-    log = run.log
-    chosen = [(trace, channel) for trace in traces.kept.values() for channel in range(len(log.columns))][:MOST_PANELS]
+    """Return a panel for each column, and for a few other estimates. Below are the gains and the autocorrelations."""
+    log, kept = run.log, list(traces.kept.values())
+    measured = [(trace, place) for trace in kept for place in range(trace.m)][:MOST_PANELS]
+    colours = dict(zip(measured, COLOURS, strict=False))
+    others = [(trace, place) for trace in kept for place in range(trace.m, len(trace.drawn))]
+    mapped = [trace for trace in kept if trace.stream.filter.model._traits.gps]
+    chosen = [pair for pair in measured if pair[0] not in mapped]
+    chosen += others[:MOST_PANELS] if len(chosen) + len(others) <= MOST_IN_A_COLUMN or not chosen else []
     panels = [
-        _Panel(
-            printable(f"{trace.stream.name}: " * bool(trace.stream.name) + log.columns[channel]), trace, channel, colour
-        )
-        for (trace, channel), colour in zip(chosen, COLOURS, strict=False)
+        _Panel(_title(trace, trace.drawn[place].name), trace, place, colours.get((trace, place), DERIVED))
+        for trace, place in chosen
     ]
-    across = 1 if len(panels) <= 4 else 2
+    learning = [panel for panel in panels if panel.trace.learning and panel.channel < panel.trace.m]
+    across = 1 if len(panels) <= MOST_IN_A_COLUMN else 2
     down = math.ceil(len(panels) / across)
-    height = max(1.7 * down, 2.3 * min(down, 3), 3.6)
-    figure = Figure(figsize=(11 + 3 * (across - 1), height + 3), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=[height, 2.4], squeeze=False).flat
-    axes = list(above.subplots(down, across, sharex=True, squeeze=False).flat)
-    gains, correlations = below.subplots(1, 2, width_ratios=[3, 2])
-    clock = _Clock(panels, log.time_name is not None)
+    heights = [4.5] * bool(mapped) + [max(1.7 * down, 1.7 if mapped else 3.6)] + [2.4] * bool(learning)
+    figure = Figure(figsize=(11 + 3 * (across - 1), sum(heights) + 0.6), layout="constrained")
+    parts = list(figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).flat)
+    for trace, ax in (
+        zip(mapped, parts.pop(0).subplots(1, len(mapped), squeeze=False).flat, strict=True) if mapped else ()
+    ):
+        _draw_map(ax, *(_Panel(_title(trace, "track"), trace, place, COLOURS[0]) for place in range(2)))
 
+    axes = list(parts[0].subplots(down, across, sharex=True, squeeze=False).flat)
+    clock = _Clock(panels, log.time_name is not None)
     for panel, ax in zip(panels, axes, strict=False):
         _draw_signal(ax, panel, clock)
-        gains.plot(clock(panel.middle("time")), panel.middle("gain"), color=panel.colour, linewidth=1.1)
-        _draw_correlation(correlations, panel, alone=len(panels) == 1)
     for ax in axes[len(panels) :]:
         ax.yaxis.set_visible(False)
         ax.spines["left"].set_visible(False)
-    for ax in (*axes[-across:], gains):
+    for ax in axes[-across:]:
         clock.label(ax)
-    gains.set_title("Gain H K: the share of each innovation that the estimate takes")
-    gains.set_ylim(bottom=min(0.0, gains.get_ylim()[0]))
-    correlations.set(title="Autocorrelation of the innovations", xlabel="lag, in rows (white noise stays in the band)")
+    if learning:
+        _draw_learning(parts[1], learning, clock)
 
     channels = len(run.streams.live) * len(log.columns)
-    title = printable(Path(log.lines.name).name) + f": {channels} channels, of which {len(panels)} are drawn" * (
-        channels > len(panels)
-    )
+    title = printable(Path(log.lines.name).name) + ", smoothed" * run.smoothed
+    title += f": {channels} channels, of which {len(measured)} are drawn" * (channels > len(measured))
     figure.suptitle(title, x=0.01, horizontalalignment="left", fontweight="bold")
     figure.legend(handles=_legend(), loc="outside lower center", ncols=5, frameon=False)
     return figure
+
+
+def _title(trace: Trace, name: str) -> str:
+    return printable(f"{trace.stream.name}: " * bool(trace.stream.name) + name)
 
 
 class _Clock:
@@ -144,36 +153,66 @@ class _Clock:
 
 
 def _draw_signal(ax: Axes, panel: _Panel, clock: _Clock) -> None:
-    drawn = np.isfinite(panel.middle("time"))
-    x = clock(panel.middle("time"))[drawn]
+    x, stamps = clock(panel.middle("time")), clock(panel.middle("stamp"))
 
-    def series(name: str) -> tuple[Array, Array]:
-        low, high = panel.extremes(name)
-        return low[drawn], high[drawn]
-
-    def zigzag(name: str) -> tuple[Array, Array]:
+    def zigzag(x: Array, name: str) -> tuple[Array, Array]:
         """A line through both extremes of each bucket covers what a line through all its rows would."""
-        return (x, series(name)[0]) if panel.trace.width == 1 else (x.repeat(2), np.column_stack(series(name)).ravel())
+        low, high = panel.extremes(name)
+        return (x.repeat(2), np.column_stack([low, high]).ravel()) if panel.trace.width else (x, low)
 
-    ax.plot(*zigzag("measured"), ".", color=MEASURED, markersize=4.5 if len(x) < 1000 else 3, markeredgewidth=0)
-    ax.plot(*zigzag("estimate"), color=panel.colour, linewidth=1.1 if len(x) < 1000 else 0.7)
-    # The signal sets the scale. A vague start's band is cut off, and far outliers stand at the edge.
-    bottom, top = ax.get_ylim()
-    ax.fill_between(x, series("lower")[0], series("upper")[1], color=panel.colour, alpha=0.2, linewidth=0)
-    where, outliers = zigzag("outlier")
+    ax.plot(*zigzag(stamps, "measured"), ".", color=MEASURED, markersize=4.5 if len(x) < 1000 else 3, markeredgewidth=0)
+    ax.plot(*zigzag(x, "estimate"), color=panel.colour, linewidth=1.1 if len(x) < 1000 else 0.8)
+    # The signal sets the scale. A vague start and its band are cut off, and far outliers stand at the edge.
+    bottom, top = ax.get_ylim() if panel.channel < panel.trace.m else _settled_range(panel) or ax.get_ylim()
+    band = panel.extremes("lower")[0], panel.extremes("upper")[1]
+    ax.fill_between(x, *band, color=panel.colour, alpha=0.2, linewidth=0)
+    where, outliers = zigzag(stamps, "outlier")
     ax.plot(where, np.clip(outliers, bottom, top), "x", color=OUTLIER, markersize=5, clip_on=False)
     ax.set_ylim(bottom, top)
 
-    half = panel.trace.stream.filter.model.dt / 2
-    lost = panel.extremes("missing")[1] > 0
-    starts = np.concatenate([panel.extremes("gap_start")[0], panel.extremes("time")[0][lost] - half])
-    ends = np.concatenate([panel.extremes("gap_end")[1], panel.extremes("time")[1][lost] + half])
-    spans = [(start, end - start) for start, end in zip(clock(starts), clock(ends), strict=True) if end > start]
+    starts, ends = clock(panel.extremes("gap_start")[0]), clock(panel.extremes("gap_end")[1])
+    spans = [(start, end - start) for start, end in zip(starts, ends, strict=True) if end > start]
     # A strip along the floor, since frequent gaps would otherwise paint over the whole panel.
     ax.broken_barh(spans, (0, 0.035), transform=ax.get_xaxis_transform(), color=GAP, linewidth=0.6)
     ax.set_title(panel.title, color=panel.colour)
-    ax.set_title(panel.trace.stream.filter.diagnose().verdict, loc="right", color="0.4", fontsize=9)
+    if panel.channel < panel.trace.m:
+        ax.set_title(panel.trace.stream.filter.diagnose().verdict, loc="right", color="0.4", fontsize=9)
     ax.margins(x=0.005)
+
+
+def _settled_range(panel: _Panel) -> tuple[float, float] | None:
+    """Return the range of an estimate, and of its usual band, once the first few rows are past."""
+    values = np.column_stack(panel.extremes("estimate"))
+    values = values[~np.isnan(values[:, 0])]
+    if not len(values := values[len(values) // 30 :]):
+        return None
+    widths = panel.extremes("upper")[1] - panel.extremes("lower")[0]
+    margin = max(0.08 * np.ptp(values), np.median(np.nan_to_num(widths)))
+    return (values.min() - margin, values.max() + margin) if margin > 1e-9 * np.abs(values).max() else None
+
+
+def _draw_map(ax: Axes, north: _Panel, east: _Panel) -> None:
+    ax.plot(east.middle("measured"), north.middle("measured"), ".", color=MEASURED, markersize=4, markeredgewidth=0)
+    ax.plot(east.middle("estimate"), north.middle("estimate"), color=north.colour, linewidth=1.1)
+    ax.scatter(east.middle("outlier"), north.middle("outlier"), 25, OUTLIER, marker="x", linewidths=1)
+    places = np.column_stack([east.middle("estimate"), north.middle("estimate")])
+    ax.ignore_existing_data_limits = True  # the track sets the scale, and not the outliers
+    ax.update_datalim(places[~np.isnan(places[:, 0])])
+    ax.set_aspect("equal", "datalim")
+    ax.set(xlabel="metres east of the start", ylabel="metres north")
+    ax.set_title(north.title, color=north.colour)
+    ax.set_title(north.trace.stream.filter.diagnose().verdict, loc="right", color="0.4", fontsize=9)
+
+
+def _draw_learning(part: SubFigure, panels: list[_Panel], clock: _Clock) -> None:
+    gains, correlations = part.subplots(1, 2, width_ratios=[3, 2])
+    for panel in panels:
+        gains.plot(clock(panel.middle("time")), panel.middle("gain"), color=panel.colour, linewidth=1.1)
+        _draw_correlation(correlations, panel, alone=len(panels) == 1)
+    clock.label(gains)
+    gains.set_title("Gain H K: the share of each innovation that the estimate takes")
+    gains.set_ylim(bottom=min(0.0, gains.get_ylim()[0]))
+    correlations.set(title="Autocorrelation of the innovations", xlabel="lag, in rows (white noise stays in the band)")
 
 
 def _draw_correlation(ax: Axes, panel: _Panel, alone: bool) -> None:

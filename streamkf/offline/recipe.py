@@ -2,10 +2,11 @@
 
 import fnmatch
 import math
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from streamkf.core.arrays import Array
 from streamkf.core.spec import Preset
@@ -17,7 +18,23 @@ from streamkf.streams.rules import ModelTable
 from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
+AUTO = "auto"
 MOST_TRIED = 1000  # axes of a model that is built without a log to bound them
+_DRIVEN = {
+    "random-walk": "rate of change",
+    "constant-velocity": "acceleration",
+    "constant-acceleration": "jerk",
+    "oscillator": "acceleration",
+    "tilt": "rate of change",
+}
+
+
+class Sizes(NamedTuple):
+    """How many columns of each kind a log is read with."""
+
+    channels: int
+    inputs: int
+    regressors: int
 
 
 class Recipe(msgspec.Struct, frozen=True):
@@ -25,6 +42,16 @@ class Recipe(msgspec.Struct, frozen=True):
 
     tables: list[dict[str, Any]]
     input_gain: float | None = None
+    settings: dict[str, Any] = {}
+    """Keys that options of the command line set in every table."""
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether the log has to supply the preset, or a cycle's period."""
+        needs = {AUTO: "axes", "oscillator": "frequency", "seasonal": "period"}
+        return any(
+            needs.get(table.get("preset", ""), "preset") not in table for table in self.tables if "preset" in table
+        )
 
     @classmethod
     def from_file(cls, path: str, input_gain: float | None) -> "Recipe":
@@ -34,12 +61,14 @@ class Recipe(msgspec.Struct, frozen=True):
         tables = tables if isinstance(tables, list) else [tables]
         for index, table in enumerate(tables):
             convert_toml(table, ModelTable, f"{path}: model[{index}]" if len(tables) > 1 else path)
-        if not tables or not all("preset" in table or "A" in table or "H" in table for table in tables):
+        if not tables or not all(table.keys() & {"preset", "axes", "A", "H"} for table in tables):
             raise InputError(f"{path} has no model: one needs `preset`, or `A` and `H`")
+        if cls(tables).incomplete:
+            raise InputError(f"{path}: an oscillator needs `frequency`, in hertz, and a seasonal model `period`")
         return cls(tables, input_gain)
 
     def specs(self) -> list[ModelTable]:
-        return [convert_toml(table, ModelTable, "the model") for table in self.tables]
+        return [convert_toml(table | self.settings, ModelTable, "the model") for table in self.tables]
 
 
 def spec_for(specs: list[ModelTable], stream: str | None) -> ModelTable:
@@ -52,56 +81,72 @@ def spec_for(specs: list[ModelTable], stream: str | None) -> ModelTable:
     raise InputError(f"no model's `streams` matches the stream {quoted(stream)}")
 
 
-def build_model(spec: ModelTable, dt: float, channels: int, inputs: int, input_gain: float | None) -> Model:
-    """Return the model of a log with so many measured and input columns. A preset has one axis for each column."""
-    model = spec.model(dt, channels)
-    if spec.preset == "oscillator" and channels > 1 and spec.B is None:
-        model = model._repeated(channels)
+def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | None) -> Model:
+    """Return the model of a log. A preset has one axis for each column of a sensor."""
+    dims, odd = divmod(sizes.channels, spec.sensors or 1)
+    if odd:
+        raise InputError(f"{spec.sensors} sensors cannot share {sizes.channels} column(s) equally. See --columns")
     if input_gain is not None:
-        if spec.preset is None or spec.B is not None:
-            raise InputError("--input-gain is for a preset without `B`")
-        if inputs != channels:
-            raise InputError(f"--input-gain needs one of --inputs for each of the {channels} columns, got {inputs}")
-        B = np.kron(np.eye(channels), input_gain * _push(spec, model)[:, None])
-        model = model._changed(B=B)
-    if spec.preset and inputs and model.B is None:
+        if spec.preset not in _DRIVEN or spec.B is not None:
+            raise InputError(f"--input-gain is for a preset without `B`: {', '.join(_DRIVEN)}")
+        if sizes.inputs != dims:
+            raise InputError(f"--input-gain needs one of --inputs for each of the {dims} columns, got {sizes.inputs}")
+        spec = replace(spec, B=np.kron(np.eye(dims), input_gain * _push(spec, dt)[:, None]).tolist())
+    model = spec.model(dt, sizes.regressors or 1 if spec.preset == "regression" else dims)
+    if spec.preset in _DRIVEN and sizes.inputs and model.B is None:
         raise InputError(
             "a preset does not know how strongly --inputs act. Give --input-gain G if each input times G is its "
             f"column's {_DRIVEN[spec.preset]}, or give a TOML model with `B`"
         )
-    require_fit(model, channels, inputs)
+    if spec.preset == "tilt" and sizes.inputs != model.p:
+        raise InputError(f"tilt needs --inputs: a gyro's rate for each of the {model.p} angle(s), got {sizes.inputs}")
+    require_fit(model, sizes)
     return model
+
+
+def short_period(spec: ModelTable) -> float:
+    """Return a period that suits the model, where no log gives one."""
+    axes: list[Any] = spec.axes or [spec]
+    rates = [each.frequency or 0 for each in axes] + [abs(a) for row in spec.A or () for a in row if spec.continuous]
+    limits = [each.period / 100 for each in axes if each.period] or [1.0]
+    return float(min(limits + [0.1 / rate for rate in rates if 0 < rate < math.inf]))
 
 
 def try_out(spec: ModelTable) -> Model:
     """Start a filter without a log, and return its model. A period that is left to the log is taken as short."""
-    if (spec.dims or 0) > MOST_TRIED:
-        raise InputError(f"dims is {spec.dims}, over the limit of {MOST_TRIED}")
-    rate = spec.frequency or (max((abs(a) for row in spec.A or () for a in row), default=0) if spec.continuous else 0)
-    dt = 0.1 / rate if 0.1 < rate < math.inf else 1.0
-    channels = len(spec.gain[0]) if spec.gain else 1
+    if (size := max(spec.dims or 1, len(spec.axes or spec.H or ())) * (spec.sensors or 1)) > MOST_TRIED:
+        raise InputError(f"the model has {size} channels, over the limit of {MOST_TRIED}")
+    dt = short_period(spec)
+    lists = spec.gain and spec.gain[0], spec.wrap, spec.counter  # which have an entry for each channel
+    dims = max([len(each) // (spec.sensors or 1) for each in lists if isinstance(each, list)], default=1) or 1
     if spec.preset and (rows := spec.B or spec.states):
-        channels = max(len(rows) // msgspec.structs.replace(spec, B=None, states=None).model(dt).n, 1)
-    model = build_model(spec, dt, spec.dims or len(spec.H or ()) or channels, len((spec.B or [[]])[0]), None)
+        bare = replace(spec, B=None, states=None, sensors=None if spec.B else spec.sensors)
+        dims = max(len(rows) // bare.model(dt).n, 1)
+    model = spec.model(dt, dims)
     AdaptiveFilter(model, **spec.settings())
     return model
 
 
-def require_fit(model: Model, channels: int, inputs: int) -> None:
-    if model.m != channels:
-        raise InputError(f"the model measures {model.m} channel(s), but {channels} column(s) are read. See --columns")
-    if model.p != inputs:
-        raise InputError(f"the model's `B` takes {model.p} input(s), but --inputs names {inputs} column(s)")
+def require_fit(model: Model, sizes: Sizes) -> None:
+    if model._traits.gps and sizes.channels != 2:
+        raise InputError(f"gps takes two columns, but {sizes.channels} are read. Give --columns LATITUDE,LONGITUDE")
+    if model.m != sizes.channels and not model._traits.gps:
+        raise InputError(
+            f"the model measures {model.m} channel(s), but {sizes.channels} column(s) are read. See --columns"
+        )
+    if model.p != sizes.inputs:
+        raise InputError(f"the model's `B` takes {model.p} input(s), but --inputs names {sizes.inputs} column(s)")
+    if (sizes.regressors or model._traits.regression) and sizes.regressors != model.n:
+        raise InputError(f"the model's H needs {model.n} column(s) in --regressors, which names {sizes.regressors}")
 
 
-_DRIVEN = dict(zip(PRESETS, ("rate of change", "acceleration", "jerk", "acceleration"), strict=True))
-
-
-def _push(spec: ModelTable, model: Model) -> Array:
+def _push(spec: ModelTable, dt: float) -> Array:
     """Return what a unit input, held for a period, does to one axis when it drives the axis's last derivative."""
-    order = model.n // model.m
+    axis = replace(spec, dims=1, sensors=None, states=None).model(dt)
+    if axis.B is not None:
+        return axis.B[:, 0]
     if spec.frequency is None:
-        return np.array([model.dt**k / math.factorial(k) for k in range(order, 0, -1)])
+        return np.array([axis.dt**k / math.factorial(k) for k in range(axis.n, 0, -1)])
     # A steady push moves a spring's rest position by 1 / ω².
-    push: Array = (np.eye(order) - model.A[:order, :order])[:, 0] / (2 * math.pi * spec.frequency) ** 2
+    push: Array = (np.eye(axis.n) - axis.A)[:, 0] / (2 * math.pi * spec.frequency) ** 2
     return push

@@ -1,6 +1,5 @@
 """One filter for each stream of a log, new or resumed."""
 
-from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,68 +7,53 @@ from typing import Any
 import numpy as np
 
 from streamkf.core.arrays import Array
+from streamkf.core.spec import ModelSpec
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
-from streamkf.model import Model
+from streamkf.model import Model, alike
 from streamkf.offline import saved
 from streamkf.offline.columns import Column, output_columns, state_names
-from streamkf.offline.lookahead import Lookahead
-from streamkf.offline.recipe import Recipe, build_model, require_fit, spec_for
+from streamkf.offline.lookahead import ROWS_TO_CHOOSE, Lookahead
+from streamkf.offline.recipe import Recipe, Sizes, build_model, require_fit, short_period, spec_for
+from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
 from streamkf.reader.names import fold
 from streamkf.reader.options import Notify
 from streamkf.reader.order import BACKWARDS
 from streamkf.reader.period import Period, find_period
-from streamkf.results import Stats
 from streamkf.streams.rules import ModelTable
 
 SAME_PERIOD = 0.1  # streams whose periods differ by less share one, so that their gains can be compared
 OWN_PERIOD = 8  # intervals that a stream needs to show a period of its own
 MOST_STREAMS = 100_000  # each takes memory; more than this means that the column is not one of names
-SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
-
-
-@dataclass
-class Stream:
-    name: str
-    filter: AdaptiveFilter
-    states: list[str]
-    columns: list[Column]
-    timed: bool
-    """Whether the stamps place the rows. If not, the rows count as evenly spaced."""
-    before: Stats
-    """The filter's counters at the start of this log."""
-    preset: str | None
-    period_given: bool
-    """Whether the period is the user's or a saved filter's, and not one that the stamps showed."""
-    regular: bool
-    events: Counter[str] = field(default_factory=Counter)
-    statuses: Counter[str] = field(default_factory=Counter)
-    """Of the rows written."""
 
 
 @dataclass(frozen=True)
 class Plan:
     """What the user asked for."""
 
-    recipe: Recipe | None
+    recipe: Recipe
+    """It has no tables if only the library's own bytes are resumed."""
     dt: float | None = None
     error_bars: bool = False
     resumed: saved.SavedRun = field(default_factory=lambda: saved.SavedRun({}))
     resumed_path: str = ""
+    smooth: bool = False
 
 
 class Streams:
-    """The streams seen so far, by name."""
+    """The streams seen so far, by name. `chosen` says that the recipe was completed from the log."""
 
-    def __init__(self, plan: Plan, log: LogReader, notify: Notify) -> None:
+    def __init__(self, plan: Plan, log: LogReader, notify: Notify, plotted: bool) -> None:
         self.live: dict[str, Stream] = {}
-        self._plan, self._log, self._notify = plan, log, notify
-        self._recipe = plan.recipe or plan.resumed.recipe
-        self._specs = self._recipe.specs() if self._recipe else []
+        self._plan, self._log, self._notify, self._plotted = plan, log, notify, plotted
+        self.recipe, self.chosen = plan.recipe, plan.recipe.incomplete
+        self._specs = [] if self.chosen else self.recipe.specs()
+        self._sizes = Sizes(len(log.columns), len(log.inputs), len(log.regressors))
         self._periods: list[Period] = []
         self._models: dict[tuple[int, float], Model] = {}
+        self._layouts: dict[tuple[int, Model, tuple[str, ...]], tuple[list[str], list[Column]]] = {}
         self._require_same_columns()
         self.error_bars = plan.error_bars or any(spec.error_bars for spec in self._specs)
 
@@ -77,6 +61,8 @@ class Streams:
         """Start or resume the filters of streams that have just appeared."""
         if len(self.live) + len(names) > MOST_STREAMS:
             raise InputError(f"--stream-column has more than the limit of {MOST_STREAMS} different values")
+        if self.chosen and not self._specs:
+            self._choose(ahead)
         specs = {name: spec_for(self._specs, name or None) if self._specs else None for name in names}
         intervals: dict[str, Array] = {}
         if self._log.time_name:
@@ -91,32 +77,45 @@ class Streams:
             own = intervals.get(name, np.empty(0))
             period = self._share(find_period(own) if len(own) >= OWN_PERIOD else None)
             filter = self._resume(name, spec) if name in self._plan.resumed.filters else self._start(name, spec, period)
-            model = filter.model
-            untimed = period is not None and period.stamps == "bunched" and abs(period.seconds / model.dt - 1) < 0.25
+            bunched = period and period.stamps == "bunched" and abs(period.seconds / filter.model.dt - 1) < 0.25
+            timed = not bunched or filter.options.timing == "exact"
             given = name in self._plan.resumed.filters or self._stated_dt(spec) is not None
-            regular, preset = period is None or period.stamps != "irregular", spec.preset if spec else None
-            self.live[name] = Stream(
-                name, filter, *self._name(model, spec), not untimed, filter.stats, preset, given, regular
-            )
-            self._remark_on_stamps(period, self.live[name])
+            layout = self._layout(filter.model, spec)
+            self.live[name] = Stream(name, filter, spec, *layout, period, given, timed, filter.stats)
+            if not timed:
+                hint = "" if name else ". If several sensors share the log, give --stream-column"
+                self._notify(f"the stamps repeat or come in bursts, so the rows count as evenly spaced{hint}")
+
+    def _choose(self, ahead: Lookahead) -> None:
+        from streamkf.offline.choosing import complete  # which loads much of SciPy
+
+        if self._log.lines.live and not self._plan.smooth and self._log.lines.idle(0.0):
+            self._notify(f"waiting for {ROWS_TO_CHOOSE[0]} rows to choose a model from. With --model it starts at once")
+        self.recipe = complete(self.recipe, ahead, self._log.columns, self._plan.dt)
+        self._specs = self.recipe.specs()
+
+    def writes(self, column: Column) -> bool:
+        return self.error_bars or column.kind != "std"
 
     def column_names(self) -> list[str]:
         """Return every output column of the streams so far, and of any that another model table may serve."""
-        names = [column.name for stream in self.live.values() for column in stream.columns]
+        columns = [column for stream in self.live.values() for column in stream.columns]
         for spec in self._specs if self._log.stream_columns else ():
             with suppress(InputError):  # a table that does not fit this log is refused when a stream needs it
-                model = self._model(spec, next(iter(self.live.values())).filter.model.dt)
-                names += [column.name for column in self._name(model, spec)[1]]
-        return list(dict.fromkeys(names))
+                columns += self._layout(self._model(spec, spec.dt or short_period(spec)), spec)[1]
+        return list(dict.fromkeys(column.name for column in columns if self.writes(column)))
 
-    def _name(self, model: Model, spec: ModelTable | None) -> tuple[list[str], list[Column]]:
-        states = state_names(model, self._log.columns, spec)
-        return states, output_columns(model, self._log.columns, states, self.error_bars)
+    def _layout(self, model: Model, spec: ModelTable | None) -> tuple[list[str], list[Column]]:
+        if (key := (id(spec), model, model.states)) not in self._layouts:
+            states = state_names(model, self._log.columns, spec, self._log.regressors * model._traits.regression)
+            self._layouts[key] = states, output_columns(model, self._log.columns, states, spec)
+        return self._layouts[key]
 
     def to_bytes(self) -> bytes:
         """Return the saved file. Resumed streams that this log did not have are kept."""
+        log, recipe = self._log, self.recipe if self.recipe.tables else None
         filters = self._plan.resumed.filters | {name: stream.filter.to_bytes() for name, stream in self.live.items()}
-        return saved.encode(saved.SavedRun(filters, self._log.columns, self._log.inputs, self._recipe))
+        return saved.encode(saved.SavedRun(filters, log.columns, log.inputs, recipe, log.accuracy, log.regressors))
 
     def _share(self, period: Period | None) -> Period | None:
         """Return a period already in use that is close to this one, or the first if this one is unknown."""
@@ -136,22 +135,26 @@ class Streams:
         return written if asked is None else asked
 
     def _model(self, spec: ModelTable, dt: float) -> Model:
-        assert self._recipe
         if (key := (id(spec), dt)) not in self._models:
-            sizes = len(self._log.columns), len(self._log.inputs)
-            self._models[key] = build_model(spec, dt, *sizes, self._recipe.input_gain)
+            self._models[key] = build_model(spec, dt, self._sizes, self.recipe.input_gain)
         return self._models[key]
 
-    def _settings(self, spec: ModelTable | None) -> dict[str, Any]:
-        return (spec.settings() if spec else {}) | {"error_bars": self.error_bars}
+    def settings(self, spec: ModelSpec | None) -> dict[str, Any]:
+        """Return a filter's keyword arguments. A plot draws error bars whether or not they are written."""
+        stated = spec.settings() if spec else self.recipe.settings
+        return stated | {"error_bars": self.error_bars or self._plotted}
 
     def _start(self, name: str, spec: ModelTable | None, period: Period | None) -> AdaptiveFilter:
         if spec is None:
             raise InputError(f"{self._plan.resumed_path} has no stream {quoted(name)}. Give --model to start it")
         dt = self._stated_dt(spec)
+        if dt is None and not self._log.time_name and spec.preset in ("tilt", "gps"):
+            if spec.preset == "tilt":
+                raise InputError("tilt sums up a rate, so it needs the rows' times: give --time or --dt")
+            self._notify("speeds are for rows that are 1 s apart. If they are not, give --time or --dt")
         if dt is None:
             dt = period.seconds if period else self._period_unseen()
-        return AdaptiveFilter(self._model(spec, dt), **self._settings(spec))
+        return AdaptiveFilter(self._model(spec, dt), **self.settings(spec))
 
     def _period_unseen(self) -> float:
         if self._log.time_name:
@@ -173,37 +176,24 @@ class Streams:
 
     def _resume(self, name: str, spec: ModelTable | None) -> AdaptiveFilter:
         path = self._plan.resumed_path
-        settings = {key: value for key, value in self._settings(spec).items() if key != "gain"}
-        filter = saved.revive(self._plan.resumed.filters[name], path, **settings)
-        require_fit(filter.model, len(self._log.columns), len(self._log.inputs))
-        dt = self._stated_dt(spec) or filter.model.dt
-        if dt != filter.model.dt or (spec and not _alike(self._model(spec, dt), filter.model)):
+        data = self._plan.resumed.filters[name]
+        settings = {key: value for key, value in self.settings(spec).items() if key != "gain"}
+        before = saved.revive(data, path).model
+        require_fit(before, self._sizes)
+        dt = self._stated_dt(spec) or before.dt
+        model = self._model(spec, dt) if spec else None
+        if dt != before.dt or (model and not alike(model, before)):
             raise InputError(
                 f"{path} was saved with another model or period. Leave out --model and --dt to go on with it"
             )
-        return filter
+        return saved.revive(data, path, model, **settings)
 
     def _require_same_columns(self) -> None:
         resumed, path = self._plan.resumed, self._plan.resumed_path
         if resumed.filters and (saved.UNNAMED in resumed.filters) != (not self._log.stream_columns):
             raise InputError(f"{path} was saved {'without' if self._log.stream_columns else 'with'} --stream-column")
-        for before, now in ((resumed.columns, self._log.columns), (resumed.inputs, self._log.inputs)):
+        for kind in ("columns", "inputs", "regressors"):
+            before, now = getattr(resumed, kind), getattr(self._log, kind)
             old, new = list(map(fold, before)), list(map(fold, now))
             if old != new and sorted(old) == sorted(new):
                 raise InputError(f"{path} was saved with the columns in the order {', '.join(map(quoted, before))}")
-
-    def _remark_on_stamps(self, period: Period | None, stream: Stream) -> None:
-        hint = "" if stream.name else ". If several sensors share the log, give --stream-column"
-        if not stream.timed:
-            self._notify(f"the stamps repeat or come in bursts, so the rows count as evenly spaced{hint}")
-        elif period and period.stamps == "irregular" and period.seconds == stream.filter.model.dt:
-            self._notify(f"the stamps are irregular, so the rows are placed on a grid of {period.seconds:g} s{hint}")
-
-
-def _alike(one: Model, other: Model) -> bool:
-    if (one.n, one.m, one.p) != (other.n, other.m, other.p):
-        return False
-    pairs = [
-        (a, b) for a, b in ((one.A, other.A), (one.H, other.H), (one.B, other.B)) if a is not None and b is not None
-    ]
-    return all(np.allclose(a, b, SAME_MODEL, np.finfo(float).eps * np.abs(a).max()) for a, b in pairs)

@@ -1,43 +1,77 @@
-"""The loop: blocks from the reader, through their streams' filters, out as CSV."""
+"""The loop: blocks from the reader, through their streams' filters or the smoother, out as CSV."""
 
-from collections.abc import Iterator
+import pickle
+import tempfile
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
+from streamkf import gps
 from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.offline import writer
 from streamkf.offline.columns import distinct
-from streamkf.offline.lookahead import Lookahead, Rows, by_stream
-from streamkf.offline.roster import Plan, Stream, Streams
+from streamkf.offline.lookahead import Lookahead, Places, by_stream
+from streamkf.offline.roster import Plan, Streams
+from streamkf.offline.stream import Answers, Rows, Stream
 from streamkf.offline.trace import Traces
+from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
 from streamkf.reader.cells import quoted
 from streamkf.reader.options import Notify
+from streamkf.support.files import writing
 
 
 class LogRun:
     """Iterate over it for the CSV, a block at a time. `traces` is given what a plot needs."""
 
     def __init__(self, log: LogReader, plan: Plan, notify: Notify, traces: Traces | None = None) -> None:
-        self.log = log
-        self.streams = Streams(plan, log, notify)
+        self.log, self.smoothed = log, plan.smooth
+        self.streams = Streams(plan, log, notify, plotted=traces is not None)
         self.rows = 0
         self._notify, self._traces = notify, traces
         self._places: dict[str, int] = {}
 
     def __iter__(self) -> Iterator[bytes]:
-        ahead = Lookahead(self.log)
+        yield from self._smooth() if self.smoothed else self._filter()
+        if not self.rows:
+            raise InputError(f"{self.log.lines.name} has no data rows")
+
+    def _filter(self) -> Iterator[bytes]:
+        ahead = Lookahead(self.log, iter(self.log))
         for block in ahead:
             groups = by_stream(block)
             if new := [name for name in groups if name not in self.streams.live]:
                 self.streams.admit(new, ahead)
+            self._require_fixes(block, groups)
             if not self._places:
                 yield self._header()
-            yield self._filter(block, groups)
-        if not self.rows:
-            raise InputError(f"{self.log.lines.name} has no data rows")
+            yield self._lines(block.stamps, block.t, block.streams, *self._answer(block, groups, self._follow))
+
+    def _smooth(self) -> Iterator[bytes]:
+        """The numbers stay in memory. The stamps as they were written wait in a file without a name."""
+        with writing("a temporary file"), tempfile.TemporaryFile() as spool:
+            blocks = []
+            for block in self.log:
+                pickle.dump(block.stamps, spool)
+                blocks.append(block._replace(stamps=None))
+                yield b""  # for the progress bar
+            if not blocks:
+                return
+            ends, whole = np.cumsum([0, *(len(block.y) for block in blocks)]), _joined(blocks)
+            del blocks
+            groups = by_stream(whole)
+            self.streams.admit(list(groups), Lookahead(self.log, iter([_in_time_order(whole)])))
+            self._require_fixes(whole, groups)
+            header = self._header()
+            values, statuses = self._answer(whole, groups, self._look_back)
+            yield header
+            spool.seek(0)
+            for rows in map(slice, ends, ends[1:]):
+                t, names = (None if part is None else part[rows] for part in (whole.t, whole.streams))
+                yield self._lines(pickle.load(spool), t, names, values[rows], statuses[rows])  # type: ignore[arg-type]
 
     def _header(self) -> bytes:
         names = self.streams.column_names()
@@ -45,35 +79,71 @@ class LogRun:
         copied = [name for name in (self.log.time_name, *self.log.stream_columns) if name]
         return writer.header(distinct([*copied, *names, "status"], first=range(len(copied), len(copied) + len(names))))
 
-    def _filter(self, block: Block, groups: dict[str, Rows]) -> bytes:
+    def _require_fixes(self, block: Block, groups: dict[str, Places]) -> None:
+        for name, rows in groups.items():
+            if self.streams.live[name].filter.model._traits.gps and (fault := gps.fault(block.y[rows])):
+                advice = "Give degrees, latitude first. If that value means no fix, give it with --missing"
+                raise self.log.lines.error(int(block.lines[rows][fault[0]]), f"{fault[1]}. {advice}")
+
+    def _answer(
+        self, block: Block, groups: dict[str, Places], method: Callable[[Stream, Rows], Answers]
+    ) -> tuple[Array, NDArray[np.object_]]:
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
         for name, rows in groups.items():
             stream = self.streams.live[name]
-            u = None if block.u is None else block.u[rows]
-            t = block.t[rows] if block.t is not None and stream.timed else None
-            states, std, statuses[rows] = self._run(stream, block.y[rows], u, t)
-            stream.statuses.update(statuses[rows].tolist())
-            for column in stream.columns:
-                values[rows, self._places[column.name]] = column.values(stream.filter.model, states, std)
+            answers = method(stream, Rows.of(block).cut(rows))
+            kinds, codes = np.unique(answers.status, return_inverse=True)
+            statuses[rows] = kinds.astype(object)[codes]  # which shares each word among its rows
+            for column, estimates in zip(stream.columns, answers.values.T, strict=True):
+                if self.streams.writes(column):
+                    values[rows, self._places[column.name]] = estimates
             self._drain_events(stream)
-        self.rows += len(block.y)
-        stamps = block.stamps
-        if stamps and block.t is not None and (absent := np.isnan(block.t)).any():
+        return values, statuses
+
+    def _follow(self, stream: Stream, rows: Rows) -> Answers:
+        trace = self._traces and self._traces.of(stream)
+        return trace.follow(rows) if trace else stream.follow(rows)[0]
+
+    def _look_back(self, stream: Stream, rows: Rows) -> Answers:
+        answers = stream.smooth(rows, self.streams.settings(stream.spec))
+        if trace := self._traces and self._traces.of(stream):
+            trace.add_smoothed(rows, answers)
+        return answers
+
+    def _lines(
+        self, stamps: list[str] | None, t: Array | None, names: list[str] | None, values: Array, statuses: Any
+    ) -> bytes:
+        self.rows += len(values)
+        if stamps and t is not None and (absent := np.isnan(t)).any():
             stamps = ["" if gone else stamp for stamp, gone in zip(stamps, absent, strict=True)]
         count = len(self.log.stream_columns)
-        cells = {name: stream_cells(name, count) for name in groups}
-        streams = [[cells[name][k] for name in block.streams or ()] for k in range(count)]
+        cells = {name: stream_cells(name, count) for name in set(names or ())}
+        streams = [[cells[name][k] for name in names or ()] for k in range(count)]
         return writer.rows(stamps, streams, values, statuses.tolist())
-
-    def _run(self, stream: Stream, y: Array, u: Array | None, t: Array | None) -> tuple[Array, Array | None, Array]:
-        trace = self._traces and self._traces.of(stream)
-        parts = list(trace.follow(y, u, t)) if trace else [stream.filter.run(y, u, t)]
-        std = np.concatenate([part.std for part in parts]) if self.streams.error_bars else None
-        return np.concatenate([part.state for part in parts]), std, np.concatenate([part.status for part in parts])
 
     def _drain_events(self, stream: Stream) -> None:
         for event in stream.filter.events() if stream.filter.has_events else ():
             stream.events[event.kind] += 1
-            if event.kind == "period_mismatch" and stream.period_given:
-                self._notify(f"stream {quoted(stream.name)}: {event.message}" if stream.name else event.message)
+            stream.latest[event.kind] = event
+            if event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given):
+                text = for_the_command(event.message, stream, self.log.columns)
+                self._notify(f"stream {quoted(stream.name)}: {text}" if stream.name else text)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    names: dict[str, str] = {}
+    streams = [names.setdefault(name, name) for block in blocks for name in block.streams or ()]
+    arrays = {
+        field: None if getattr(blocks[0], field) is None else np.concatenate([getattr(each, field) for each in blocks])
+        for field in ("y", "u", "t", "lines", "accuracy", "H")
+    }
+    return blocks[0]._replace(streams=streams or None, **arrays)  # type: ignore[arg-type]
+
+
+def _in_time_order(block: Block) -> Block:
+    if block.t is None or not (np.diff(block.t) < 0).any():
+        return block
+    order = np.argsort(block.t, kind="stable")
+    streams = block.streams and [block.streams[row] for row in order]
+    return block._replace(streams=streams, **Rows.of(block).cut(order)._asdict())

@@ -12,6 +12,7 @@ import msgspec
 
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import AdaptiveFilter
+from streamkf.model import Model
 from streamkf.offline.recipe import Recipe
 
 MAGIC = b"SKFL"
@@ -24,6 +25,8 @@ class SavedRun(msgspec.Struct, frozen=True):
     columns: list[str] = []
     inputs: list[str] = []
     recipe: Recipe | None = None
+    accuracy: list[str] = []
+    regressors: list[str] = []
 
 
 def encode(run: SavedRun) -> bytes:
@@ -51,9 +54,11 @@ def load(path: str) -> SavedRun:
         raise SavedStateError(f"{path} is damaged: {error}") from None
 
 
-def revive(data: bytes, path: str, **options: Any) -> AdaptiveFilter:
-    """Return a filter that came from the file at `path`."""
+def revive(data: bytes, path: str, model: Model | None = None, **options: Any) -> AdaptiveFilter:
+    """Return a filter that came from the file at `path`. If it has the matrices of `model`, it takes their traits."""
     try:
+        if model:
+            return AdaptiveFilter._from_bytes_as(model, data, **options)
         return AdaptiveFilter.from_bytes(data, **options)
     except SavedStateError as error:
         raise SavedStateError(f"{path}: {error}") from None

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from streamkf.offline.advice import advise
-from streamkf.offline.roster import Stream
 from streamkf.offline.run import LogRun
+from streamkf.offline.stream import Stream
 from streamkf.reader.cells import listed
 from streamkf.support.text import printable
 
 MOST_LISTED = 20  # streams in the table
 WIDEST_GAIN = 2  # channels whose gain is shown as a matrix
+TALLEST_GAIN = 6  # and states
 MOST_IN_A_CELL = 4  # figures in one cell of the table; more are given as a range
 
 
@@ -22,7 +23,8 @@ def summarise(run: LogRun, typed: list[str]) -> str:
     many = f" in {len(streams):,} streams" if len(streams) > 1 else ""
     stamps = {None: "", "date": ", timed by dates"}.get(log.time_unit, f", with times read in {log.time_unit}")
     stopped = ", up to the interruption" if log.lines.stopped else ""
-    head = f"{run.rows:,} row{'s' * (run.rows != 1)}{many} from {log.lines.name}{stamps}{stopped}. At the end:"
+    source = f"{log.lines.name}{stamps}{stopped}{', smoothed' * run.smoothed}"
+    head = f"{run.rows:,} row{'s' * (run.rows != 1)}{many} from {source}. At the end:"
     rows = _counts(streams)
     if log.choice.unnamed:
         rows.append(("not in --columns", listed(log.choice.unnamed)))
@@ -31,14 +33,27 @@ def summarise(run: LogRun, typed: list[str]) -> str:
     else:
         rows = [*_figures(streams[0], run), *rows, ("verdict", streams[0].filter.diagnose().verdict)]
         body = list(_aligned(rows))
-    return "\n".join(printable(line) for line in (*advise(run, typed), "", head, *body))
+    return "\n".join(printable(line) for line in (*advise(run, typed), "", *_choice(run), head, *body))
+
+
+def _choice(run: LogRun) -> Iterator[str]:
+    if run.streams.chosen:
+        from streamkf.offline.choosing import report
+
+        periods = {name: stream.filter.model.dt for name, stream in run.streams.live.items()}
+        yield from (*report(run.streams.recipe, run.log.columns, periods), "")
 
 
 def _figures(stream: Stream, run: LogRun) -> Iterator[tuple[str, str]]:
     filter, columns, noise = stream.filter, run.log.columns, stream.filter.noise()
     unstamped = not (run.log.time_name or stream.period_given)
-    yield "period", "1 row" if unstamped else f"{filter.model.dt:.6g} s"
-    if len(columns) <= WIDEST_GAIN:
+    yield "period", "1 row" if unstamped else f"{filter.model.dt:.6g} s" + ", at uneven times" * (not stream.regular)
+    if filter.model._traits.gps:
+        yield "sensor noise", f"σ {_by_channel(stream)[1][0]:.3g} m, north and east each"
+    elif filter.model._traits.regression:
+        yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}"
+        yield "coefficients", ", ".join(f"{name} {x:.4g}" for name, x in zip(stream.states, filter.state, strict=True))
+    elif len(columns) <= WIDEST_GAIN and filter.model.n <= TALLEST_GAIN:
         yield from (("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream)))
         yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}" + ", roughly" * (not noise.identifiable)
         if noise.identifiable:
@@ -74,7 +89,10 @@ def _gaps(stream: Stream) -> int:
 
 def _by_channel(stream: Stream) -> tuple[list[float], list[float]]:
     filter = stream.filter
-    return np.diag(filter.model.H @ filter.filter_gain).tolist(), np.sqrt(np.abs(np.diag(filter.noise().R))).tolist()
+    gains, variances = np.diag(filter.model.H @ filter.filter_gain), np.abs(np.diag(filter.noise().R))
+    if filter.model._traits.gps:  # its three axes share the error of two directions
+        gains, variances = gains.mean(keepdims=True), variances.sum(keepdims=True) / 2
+    return gains.tolist(), np.sqrt(variances).tolist()
 
 
 def _gain_lines(stream: Stream) -> Iterator[str]:

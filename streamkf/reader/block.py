@@ -25,6 +25,10 @@ class Block(NamedTuple):
     """The line on which each row starts, from 1."""
     stamps: list[str] | None
     """The time column as it was written, but with a decimal point."""
+    accuracy: Array | None = None
+    """(N, m) standard deviations."""
+    H: Array | None = None
+    """(N, k) regressors. A row that lacks one has none, and no measurement either."""
 
 
 def stream_names(columns: list[list[str]]) -> list[str]:

@@ -1,7 +1,7 @@
 """A log as blocks of arrays."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Self
 
@@ -16,7 +16,7 @@ from streamkf.reader.lines import Lines
 from streamkf.reader.names import matches, spellings
 from streamkf.reader.numbers import Numbers, marks_that_fit, proven_mark
 from streamkf.reader.opening import open_table
-from streamkf.reader.options import Notify, ReadOptions
+from streamkf.reader.options import INTERCEPT, NO_COLUMN, Notify, ReadOptions
 from streamkf.reader.order import oldest_first
 from streamkf.reader.parts import Parts
 from streamkf.reader.times import Times
@@ -36,7 +36,7 @@ class LogReader:
     ) -> None:
         self.lines = path if isinstance(path, Lines) else Lines(path, options.encoding)
         """Has the log's `name`, its `size` and the `position` reached, and whether it is `live` or `idle`."""
-        self._notify = notify
+        self._notify, self._lacked = notify, False
         try:
             self._table, self._options = open_table(self.lines, options, notify)
             self._choose_columns()
@@ -49,14 +49,26 @@ class LogReader:
         self._labels: dict[int, str] = {}
         self._u, self._t = self._find(options.inputs), self._find(options.time)
         self._stream, self._y = self._find(options.stream_columns), self._find(options.columns)
+        self._H = [i for name in options.regressors for i in self._optional(name, INTERCEPT)]
+        found = {name: self._optional(name, NO_COLUMN) for name in dict.fromkeys(options.accuracy)}
+        self._accuracy = [i for name in options.accuracy for i in found[name]]
         self._parts = Parts([table.names[i] for i in self._t]) if len(self._t) > 1 else None
         self.choice = choose(table, set(self._labels), options, self._notify, self.lines.name)
         """What was made of the columns that were not asked for."""
         self._y = self._y or self.choice.measured
         self._labels |= {i: self._own_name(i) for i in self.choice.measured}
+        if len(self._accuracy) not in (0, 1, len(self._y)):
+            raise InputError(
+                f"--accuracy needs one column, or one for each of the {len(self._y)} measured, got "
+                f"{len(self._accuracy)}. Give {NO_COLUMN} for a column that has none"
+            )
+        if self._H and len(self._y) > 1:
+            raise InputError(f"--regressors explain one column, but {len(self._y)} are read. Choose with --columns")
         self.columns = [self._labels[i] for i in self._y]
         """The names of the measurements: as the user typed them, or else as the log has them."""
         self.inputs = [self._labels[i] for i in self._u]
+        self.accuracy = [NO_COLUMN if i is None else self._labels[i] for i in self._accuracy]
+        self.regressors = [INTERCEPT if i is None else self._labels[i] for i in self._H]
         self.time_name = " ".join(self._labels[i] for i in self._t) or None
         self.stream_columns = [self._labels[i] for i in self._stream]
 
@@ -68,10 +80,18 @@ class LogReader:
 
         # A sensor may send 0 for "no reading", but an input of 0 is a heater that is off.
         not_zero = tuple(value for value in options.missing if not marks_that_fit(value) or value.strip("+-0.,"))
-        self._numbers = {i: numbers(options.missing) for i in self._y} | {i: numbers(not_zero) for i in self._u}
+        self._numbers = {i: numbers(options.missing) for i in (*self._y, *self._accuracy)}
+        self._numbers |= {i: numbers(not_zero) for i in (*self._u, *self._H)}
         label = " ".join(f"{spellings(table.names[i])[0]} {spellings(table.units[i])[0]}" for i in self._t)
         unit = options.time_unit or (self._parts.unit if self._parts else None)
         self._times = Times(label, numbers(()), unit, options.date_order, self._notify)
+
+    def keep(self, places: list[int]) -> None:
+        """Read only these of the measured columns, in this order."""
+        if len(self._accuracy) > 1:
+            self._accuracy, self.accuracy = [self._accuracy[k] for k in places], [self.accuracy[k] for k in places]
+        self.choice.unnamed.extend(name for k, name in enumerate(self.columns) if k not in places)
+        self._y, self.columns = [self._y[k] for k in places], [self.columns[k] for k in places]
 
     @property
     def time_unit(self) -> str | None:
@@ -110,6 +130,9 @@ class LogReader:
             positions += found
         return positions
 
+    def _optional(self, name: str, none: str) -> list[int | None]:
+        return [None] if name == none and not matches(name, self._table.names) else [*self._find((name,))]
+
     def _own_name(self, position: int) -> str:
         name = self._table.names[position]
         if undecoded(name):
@@ -117,13 +140,13 @@ class LogReader:
         return spellings(name)[0] or str(position + 1)
 
     def _block(self, cells: Cells, columns: dict[int, list[str]]) -> Block:
-        def matrix(positions: list[int]) -> Array:
-            values = np.empty((len(cells.lines), len(positions)))
+        def matrix(positions: Sequence[int | None], none: float = np.nan) -> Array:
+            values = np.full((len(cells.lines), len(positions)), none)
             for k, i in enumerate(positions):
-                with self._blame(cells, i):
-                    values[:, k] = self._numbers[i].read(columns[i])
-                    for index in np.flatnonzero(np.abs(values[:, k]) >= LARGEST_INPUT)[:1] if i in self._u else ():
-                        raise CellError(index, columns[i][index], f"is no input: one must be below {LARGEST_INPUT:g}")
+                if i is not None:
+                    with self._blame(cells, i):
+                        values[:, k] = self._numbers[i].read(columns[i])
+                        self._require_usable(i, values[:, k], columns[i])
             return values
 
         t = stamps = streams = None
@@ -134,7 +157,32 @@ class LogReader:
         if self._stream:
             with self._blame(cells, self._stream[0]):
                 streams = stream_names([columns[i] for i in self._stream])
-        return Block(matrix(self._y), matrix(self._u) if self._u else None, t, streams, np.array(cells.lines), stamps)
+        y, u, H = matrix(self._y), matrix(self._u) if self._u else None, matrix(self._H, 1.0) if self._H else None
+        accuracy = matrix(self._accuracy * (len(self._y) // len(self._accuracy))) if self._accuracy else None
+        if accuracy is not None:
+            self._require_accuracy(accuracy, y, cells, columns)
+        if H is not None and (lacking := np.isnan(H).any(axis=1)).any():
+            if not self._lacked:
+                self._notify(f"line {cells.lines[int(lacking.argmax())]} lacks a regressor. Such rows count as missing")
+            y[lacking], H[lacking], self._lacked = np.nan, np.nan, True
+        return Block(y, u, t, streams, np.array(cells.lines), stamps, accuracy, H)
+
+    def _require_usable(self, position: int, values: Array, texts: list[str]) -> None:
+        if position in self._u or position in self._H:
+            for index in np.flatnonzero(np.abs(values) >= LARGEST_INPUT)[:1]:
+                kind = "input" if position in self._u else "regressor"
+                raise CellError(index, texts[index], f"is no {kind}: one must be below {LARGEST_INPUT:g}")
+
+    def _require_accuracy(self, accuracy: Array, y: Array, cells: Cells, columns: dict[int, list[str]]) -> None:
+        """A receiver without a reading often states an accuracy of 0, which is dropped with it."""
+        wrong = (accuracy <= 0) | (accuracy >= LARGEST_INPUT)
+        for row, channel in np.argwhere(wrong & ~np.isnan(y))[:1]:
+            position = self._accuracy[channel % len(self._accuracy)]
+            assert position is not None
+            with self._blame(cells, position):
+                cause = "is no standard deviation: one is above 0. If it means that none is known, give --missing"
+                raise CellError(row, columns[position][row], cause)
+        accuracy[wrong] = np.nan
 
     @contextmanager
     def _blame(self, cells: Cells, position: int) -> Iterator[None]:

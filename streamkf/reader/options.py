@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+NO_COLUMN, INTERCEPT = "-", "intercept"
+
 Notify = Callable[[str], None]
 """Told, in one line each, what the reader skipped or assumed."""
 
@@ -14,6 +16,10 @@ class ReadOptions:
     columns: tuple[str, ...] = ()
     """The measurements. By default, every column of numbers that has no other use, and is no time or row counter."""
     inputs: tuple[str, ...] = ()
+    accuracy: tuple[str, ...] = ()
+    """The readings' own standard deviations: one column for all, or one for each, where `NO_COLUMN` is none."""
+    regressors: tuple[str, ...] = ()
+    """The row of H that goes with each reading. `INTERCEPT` is a column of ones."""
     time: tuple[str, ...] = ()
     """One column, or several that hold the parts of one stamp."""
     stream_column: str | tuple[str, ...] = ()
@@ -32,4 +38,5 @@ class ReadOptions:
     @property
     def wanted(self) -> tuple[str, ...]:
         """Every column that was asked for."""
-        return (*self.columns, *self.inputs, *self.time, *self.stream_columns)
+        extras = [name for name in self.accuracy if name != NO_COLUMN] + [n for n in self.regressors if n != INTERCEPT]
+        return (*self.columns, *self.inputs, *extras, *self.time, *self.stream_columns)

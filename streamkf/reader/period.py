@@ -11,14 +11,15 @@ ON_GRID_SHARE = 0.85  # stamps that fit no grid put half of their intervals on a
 LONGEST_COUNTED = 8  # periods; in a longer gap a rough first guess could miscount them
 BUNCHED_SHARE = 0.3  # of rows that come with the one before: bursts of two give 0.5, chance duplicates far less
 BURST_INTERVAL = 0.005  # seconds: rows of one packet are stamped closer together than this
-FINEST_GRID = 8  # cells to a median interval: finer grids would be nearly all gaps
 
 
 class Period(NamedTuple):
     seconds: float
     stamps: Literal["regular", "irregular", "bunched"]
-    """Irregular stamps fit no grid, so `seconds` is a finer one that puts most rows in their place. Bunched stamps are
-    too coarse, or came in bursts: they show the rate, but not where each row belongs."""
+    """Irregular stamps fit no grid, and `seconds` is their typical interval. Bunched stamps are too coarse, or came in
+    bursts: they show the rate, but not where each row belongs."""
+    burst: float = 0.0
+    """The seconds from one bunch to the next."""
 
 
 def find_period(intervals: Array) -> Period | None:
@@ -27,15 +28,15 @@ def find_period(intervals: Array) -> Period | None:
     Gaps, jitter, duplicates and steps of the clock do not move it.
 
     >>> find_period(np.diff([0.0, 0.101, 0.199, 0.3, 0.6, 0.6, 0.701, 0.8]))
-    Period(seconds=0.1, stamps='regular')
+    Period(seconds=0.1, stamps='regular', burst=0.0)
     """
     intervals = intervals[np.isfinite(intervals) & (intervals >= 0)]
     if not intervals.any():
         return None
     short, long = np.quantile(intervals, [BUNCHED_SHARE, 0.99], method="lower")
     bunched = short == 0 or short < min(BURST_INTERVAL, np.minimum(intervals, long).mean() / 10)
-    if bunched and (rate := _between_bursts(intervals, short)):
-        return Period(rate, "bunched")
+    if bunched and (found := _between_bursts(intervals, short)):
+        return found
     intervals = intervals[intervals > 0]
     tenth, median = np.quantile(intervals, [0.1, 0.5], method="lower")
     for divisor in range(1, LONGEST_COUNTED + 1):  # with many samples lost, the median is several periods
@@ -48,8 +49,7 @@ def find_period(intervals: Array) -> Period | None:
             return Period(_simplest(*_fit(intervals, period)), "regular")
     if tenth >= median / 2:  # heavy jitter, but rows seldom collide
         return Period(_simplest(*_fit(intervals, median)), "regular")
-    fine = max(tenth, median / FINEST_GRID)
-    return Period(_simplest(fine, fine / 5), "irregular")
+    return Period(_simplest(median, median / 20), "irregular")
 
 
 def _fit(intervals: Array, guess: float) -> tuple[float, float]:
@@ -66,16 +66,19 @@ def _fit(intervals: Array, guess: float) -> tuple[float, float]:
     return guess, error
 
 
-def _between_bursts(intervals: Array, short: float) -> float | None:
+def _between_bursts(intervals: Array, short: float) -> Period | None:
     """Return the time for each row from the start of one burst to that of the next, leaving out long pauses."""
     starts = np.flatnonzero(intervals > 10 * short)
     if len(starts) < 3:
         return None
     spans, rows = np.diff(np.cumsum(intervals)[starts]), np.diff(starts)
     usual = spans <= 3 * np.quantile(spans, 0.75)
+    if np.mean(rows[usual] > 1) < BUNCHED_SHARE:  # a slow stretch and a fast one are no bursts
+        return None
     period = float(spans[usual].sum() / rows[usual].sum())
     misses = spans[usual] / period - rows[usual]
-    return _simplest(period, period * float(np.linalg.norm(misses) / rows[usual].sum()))
+    error = period * float(np.linalg.norm(misses) / rows[usual].sum())
+    return Period(_simplest(period, error), "bunched", float(spans[usual].max()))
 
 
 def _simplest(period: float, error: float) -> float:

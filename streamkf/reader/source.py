@@ -48,7 +48,7 @@ class Source:
             raise InputError(f"{self.name} has no data rows")
         chosen = next(i for i, size in enumerate(sizes) if 2 * size >= max(sizes))
         if others := [*names[:chosen], *names[chosen + 1 :]]:
-            self.notes.append(f"{what} {quoted(names[chosen])} is read. `filter --sheet` can choose {listed(others)}")
+            self.notes.append(f"{what} {quoted(names[chosen])} is read. --sheet can choose {listed(others)}")
         return chosen
 
     def require_small(self, size: int) -> None:

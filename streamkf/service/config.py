@@ -78,6 +78,8 @@ class Input(BrokerLink, frozen=True, kw_only=True):
     subscribe: Annotated[list[str], msgspec.Meta(min_length=1)] | None = None
     columns: tuple[Text, ...] = ()
     inputs: tuple[Text, ...] = ()
+    accuracy: tuple[Text, ...] = ()
+    regressors: tuple[Text, ...] = ()
     time: Text | None = None
     missing: tuple[str | int | float, ...] = ()
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
@@ -85,7 +87,7 @@ class Input(BrokerLink, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        reading = "columns", "inputs", "time", "missing", "time_unit", "date_order"
+        reading = "columns", "inputs", "accuracy", "regressors", "time", "missing", "time_unit", "date_order"
         self._check_mqtt_keys(*reading)
         if self.subscribe and self.socket not in ("sub", "mqtt"):
             raise InputError('`subscribe` needs socket = "sub" or "mqtt"')
@@ -277,7 +279,8 @@ def _rule(table: ModelTable, limits: Limits) -> Rule:
             raise InputError(f"it has {size} states, channels or inputs, over limits.model_size = {limits.model_size}")
 
     # First from the keys alone, since building a huge model takes long.
-    require_small(max(table.dims or 0, len(table.A or ()), len(table.H or ())))
+    channels = max(table.dims or 1, len(table.axes or ()), len(table.H or ()))
+    require_small(max(len(table.A or ()), channels * (table.sensors or 1)))
     rule = Rule(table)
     require_small(max(rule.model.n, rule.model.m, rule.model.p))
     return rule

@@ -19,6 +19,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
+from streamkf.results import Event
 from streamkf.service.allow_list import AllowList
 from streamkf.service.checkpoints import Checkpoints
 from streamkf.service.config import Setup
@@ -31,7 +32,7 @@ from streamkf.streams.table import Table
 
 # Every label value is there from the start, since Prometheus cannot see the first rise of a series that is new.
 STATUSES = "ok", "partial", "missing", "outlier", "late"
-EVENTS = "rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch", "silent", "returned"
+EVENTS = *get_args(Event.__annotations__["kind"]), "silent", "returned"
 VERDICTS = "learning", "converged", "model does not fit"
 
 

@@ -114,8 +114,8 @@ class Requests:
                 stream = self._find(name)
                 if (size := max(steps, len(u or ())) * stream.m) > self._limits.batch_length:
                     raise self._limits.refusal("batch_length", f"the forecast has {size} readings")
-                ahead = stream.filter.forecast(steps, u)  # type: ignore[arg-type]
-                return {"stream": name, "n": stream.n - 1, "mean": ahead.mean.tolist(), "std": ahead.std.tolist()}
+                ahead = stream.forecast(steps, u)
+                return {"stream": name, "n": stream.n - 1, "mean": ahead.mean, "std": ahead.std}
             case Streams(after):
                 return self._streams(after)
             case Forget(name):
@@ -141,10 +141,11 @@ class Requests:
         raise _NoStream(name)
 
     def _state(self, stream: Stream) -> Reply:
-        reply = {"stream": stream.name, "n": stream.n - 1, "t": None, "x": stream.filter.state.tolist()}
+        reply = {"stream": stream.name, "n": stream.n - 1, "t": None, **stream.present()}
         if stream.latest:
             reply |= decode_output(stream.latest) | {"age": monotonic() - stream.seen}
-        return reply | {"verdict": stream.filter.diagnose().verdict, "silent": stream.key in self._table.silence.silent}
+        diagnosis, silent = stream.filter.diagnose(), stream.key in self._table.silence.silent
+        return reply | {"verdict": diagnosis.verdict, "usable": diagnosis.usable, "silent": silent}
 
     def _streams(self, after: str) -> Reply:
         """Return the names in order, as many as fit into a message."""

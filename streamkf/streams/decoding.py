@@ -13,7 +13,7 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.model import Model
 from streamkf.streams.limits import Limits, Refusal
-from streamkf.streams.messages import Encoding, Format, Numbers, Sample
+from streamkf.streams.messages import Encoding, Format, Matrix, Numbers, Sample
 from streamkf.streams.nesting import depth_test
 
 Decoded = Sample | list[Sample] | Array
@@ -22,11 +22,23 @@ Decoder = Callable[[bytes], Decoded]
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 # Python's own json module writes NaN and Infinity, which JSON does not have. Strings are matched to be left alone.
 _STRING_OR_NOT_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|-?Infinity', re.DOTALL)
+MOST_H = 2**22  # numbers in a batch's H, which one sample is enough to give them all
 DIGEST = 200  # characters of a decoder's complaint, which may quote the sender
 
 
+class _Anything(msgspec.Struct):
+    """An object whose keys are skipped."""
+
+
 class _Annotated(Sample, forbid_unknown_fields=False):
-    """A sample with keys of the sensor's own, which are ignored."""
+    """A sample with keys of the sensor's own, which are ignored. So are "accuracy": "high", and a humidity "H": 55."""
+
+    accuracy: Numbers | str | bool | _Anything = None  # type: ignore[assignment]
+    H: Matrix | float | str | bool | _Anything = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        self.accuracy = self.accuracy if type(self.accuracy) in (list, float) else None
+        self.H = self.H if type(self.H) is list else None
 
 
 class _Named(msgspec.Struct):
@@ -42,6 +54,8 @@ class Columns(NamedTuple):
     u: Array | None = None
     t: Array | None = None
     seq: Array | None = None
+    accuracy: Array | None = None
+    H: Array | None = None
 
 
 def decoder(format: Format, limits: Limits) -> Decoder:
@@ -107,20 +121,41 @@ def as_row(name: str, value: Numbers, size: int) -> list[float | None]:
     return row
 
 
-def batch_columns(batch: list[Sample], model: Model) -> Columns:
+def accuracy_row(value: Numbers, size: int) -> list[float | None]:
+    """Return a sample's `accuracy` for each channel. One number stands for all, and an empty list for none."""
+    row = value if isinstance(value, list) else [value]
+    return as_row("accuracy", (row or [None]) * size if len(row) <= 1 else row, size)
+
+
+def own_H(value: Matrix, model: Model) -> Array:
+    """Return a sample's `H` as (m, n) numbers, all NaN if it has none. Its rows may also be given as one flat list."""
+    m, n, rows = model.m, model.n, value or []
+    if len(rows) == m and all(row is None or (isinstance(row, list) and len(row) == n) for row in rows):
+        rows = [cell for row in rows for cell in (row if isinstance(row, list) else [None] * n)]
+    if value is not None and (len(rows) != m * n or any(isinstance(cell, list) for cell in rows)):
+        raise Refusal("shape", f"H must have {m} row{'s' * (m != 1)} of {n} number{'s' * (n != 1)}")
+    return _floats(rows or [None] * (m * n)).reshape(m, n)
+
+
+def batch_columns(batch: list[Sample], model: Model, channels: int) -> Columns:
     """Return a batch as arrays, with NaN for null."""
-    y = _matrix("y", [sample.y for sample in batch], model.m)
+    y = _matrix("y", [sample.y for sample in batch], channels)
     inputs = [sample.u for sample in batch]
     u = None if _absent(inputs) else _matrix("u", inputs, model.p)
     t, seq = [sample.t for sample in batch], [sample.seq for sample in batch]
-    return Columns(y, u if model.p else None, _vector(t), _vector(seq))
+    stated, own = [sample.accuracy for sample in batch], [sample.H for sample in batch]
+    accuracy = None if _absent(stated) else _matrix("accuracy", [accuracy_row(a, channels) for a in stated], channels)
+    if not _absent(own) and len(batch) * model.H.size > MOST_H:
+        raise Refusal("shape", f"a batch that brings H may have at most {MOST_H // model.H.size} samples of this model")
+    H = None if _absent(own) else np.array([own_H(each, model) for each in own])
+    return Columns(y, u if model.p else None, _vector(t), _vector(seq), accuracy, H)
 
 
-def raw_columns(values: Array, model: Model) -> Columns:
+def raw_columns(values: Array, channels: int) -> Columns:
     """Return a raw frame, in which the channels take turns, as one sample a row."""
-    if len(values) % model.m:
-        raise Refusal("shape", f"{len(values)} values are not a whole number of samples of {model.m} channels")
-    return Columns(values.reshape(-1, model.m))
+    if len(values) % channels:
+        raise Refusal("shape", f"{len(values)} values are not a whole number of samples of {channels} channels")
+    return Columns(values.reshape(-1, channels))
 
 
 def _absent(column: list[Any]) -> bool:

@@ -12,6 +12,7 @@ Kind = Literal["estimate", "gain", "event"]
 
 _EXACT = msgspec.Meta(ge=-(2**53), le=2**53)  # the whole numbers that a float holds exactly
 Numbers = list[float | None] | float | None
+Matrix = list[list[float | None] | float | None] | None
 Rows = list[list[float]]
 
 
@@ -23,6 +24,8 @@ class Sample(msgspec.Struct, gc=False, omit_defaults=True, forbid_unknown_fields
     t: float | None = None
     seq: Annotated[int, _EXACT] | Annotated[float, _EXACT] | None = None
     stream: str | None = None
+    accuracy: Numbers = None
+    H: Matrix = None
 
 
 class Forecast(msgspec.Struct, gc=False):
@@ -43,6 +46,7 @@ class Estimate(msgspec.Struct, gc=False, omit_defaults=True):
     status: str
     seq: float | None = None
     std: list[float] | None = None
+    known: list[bool] | None = None
     forecast: Forecast | None = None
 
 

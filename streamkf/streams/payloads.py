@@ -8,8 +8,8 @@ from typing import Any
 from streamkf.errors import InputError
 from streamkf.reader import ReadOptions
 from streamkf.reader.names import matches
-from streamkf.reader.numbers import Numbers
-from streamkf.reader.options import Notify
+from streamkf.reader.numbers import Numbers, is_number
+from streamkf.reader.options import INTERCEPT, Notify
 from streamkf.reader.times import Times
 from streamkf.streams.limits import quoted
 from streamkf.streams.messages import Sample
@@ -61,7 +61,24 @@ class Payloads:
             if abs(count) > 2**53:
                 raise InputError(f"seq must be at most 2^53, got {quoted(seq[0])}")
             sample.seq = None if math.isnan(count) else count
+        self._add_extras(sample, record)
         return sample
+
+    def _add_extras(self, sample: Sample, record: dict[str, Any]) -> None:
+        """Unless keys are named, take `accuracy` and `H` as every input does: where they hold numbers."""
+        reading, own = self._reading, {} if self._reading.columns else record
+        if reading.accuracy:
+            stated = [cell for key in reading.accuracy for cell in _cells(record, key) or [""]]
+            sample.accuracy = self._measured.read(stated).tolist()
+        elif isinstance(value := own.get("accuracy"), list) or (isinstance(value, str) and is_number(value)):
+            sample.accuracy = self._other.read(_texts(value)).tolist()
+        if reading.regressors:
+            found = [_cells(record, key) or ["1" if key == INTERCEPT else ""] for key in reading.regressors]
+            sample.H = self._other.read([cell for cells in found for cell in cells]).tolist()
+        elif isinstance(rows := own.get("H"), list):
+            nested = any(isinstance(row, list) for row in rows)
+            numbers = [row and self._other.read(_texts(row)).tolist() for row in (rows if nested else [rows])]
+            sample.H = numbers if nested else numbers[0]
 
     def _record(self, payload: str) -> dict[str, Any]:
         """Return the payload as an object. A list is `y`, and its items are also the keys 1, 2 and so on."""
@@ -88,4 +105,8 @@ def _cells(record: dict[str, Any], key: str) -> list[str]:
             value = value[names[found[0]]]
         else:
             return []
+    return _texts(value)
+
+
+def _texts(value: Any) -> list[str]:
     return ["" if item is None else str(item) for item in (value if isinstance(value, list) else [value])]

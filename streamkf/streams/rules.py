@@ -31,6 +31,7 @@ class Rule:
     def __init__(self, table: ModelTable) -> None:
         self.table = table
         self.model = table.model()
+        self.channels = 2 if self.model._traits.gps else self.model.m
         self.matches = re.compile(fnmatch.translate(table.streams)).match
 
     def patience(self, batch: int = 1) -> float:
@@ -47,7 +48,7 @@ class Rule:
         """Return a saved filter under this table's settings. It keeps its gain, unless the table fixes another."""
         settings = self.table.settings()
         gain = settings.pop("gain")
-        filter = AdaptiveFilter.from_bytes(saved, **settings)
+        filter = AdaptiveFilter._from_bytes_as(self.model, saved, **settings)
         if gain is not None and not self.table.learn and filter.gain.tolist() != gain:
             filter.propose(gain)
         return filter

@@ -6,8 +6,15 @@ from dataclasses import fields
 from itertools import count, repeat
 from typing import Any
 
+import numpy as np
+
+from streamkf import gps
+from streamkf.core import samples
+from streamkf.core.arrays import Array
 from streamkf.filter import AdaptiveFilter
-from streamkf.streams.decoding import Columns, as_row
+from streamkf.results import Estimates
+from streamkf.streams.decoding import Columns, accuracy_row, as_row, batch_columns, own_H
+from streamkf.streams.limits import Refusal
 from streamkf.streams.messages import Estimate, Event, Forecast, Sample, topic
 from streamkf.streams.rules import Rule
 
@@ -24,7 +31,7 @@ class Stream:
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
-        self.m, self.ahead = rule.model.m, rule.table.forecast
+        self.m, self.ahead = rule.channels, rule.table.forecast
         self.n = filter.stats.samples
         self.latest = b""
         self.seen, self.patience, self.listed = 0.0, rule.patience(), False
@@ -37,37 +44,63 @@ class Stream:
             y = as_row("y", y, self.m)
         if u is not None:
             u = as_row("u", u, self.rule.model.p) or None
-        x, innovation, status, std, _ = self.filter._feed(y, u, t, seq)
-        estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std)
+        accuracy = None if sample.accuracy is None else accuracy_row(sample.accuracy, self.m)
+        H = None if sample.H is None else own_H(sample.H, self.rule.model)
+        x, innovation, status, std, known = self.filter._feed(y, u, t, seq, accuracy, H)
+        estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std, known)
         self.n += 1
         if self.ahead:
-            estimate.forecast = self._forecast()
+            estimate.forecast = self.forecast(self.ahead)
         return estimate
+
+    def check(self, columns: Columns) -> None:
+        """Raise whatever `run` would, and change nothing."""
+        model, (*plain, accuracy, H) = self.rule.model, self._prepared(columns)
+        samples.with_extras(model, self.filter._memory, samples.many_rows(model, *plain), accuracy, H, single=False)
 
     def run(self, columns: Columns, batch: list[Sample] | None) -> tuple[list[Estimate], Mapping[str, int]]:
         """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast."""
-        result = self.filter.run(*columns)
+        result = self.filter.run(*self._prepared(columns))
         statuses = None if result._all_ok() else result.status.tolist()
+        x, innovation, std = self._shown(result, columns.y)
         estimates = list(
             map(
                 Estimate,
                 repeat(self.name),
                 count(self.n),
                 repeat(None) if columns.t is None else [sample.t for sample in batch or ()],
-                result.state.tolist(),
-                result.innovation.tolist(),
+                x.tolist(),
+                innovation.tolist(),
                 statuses or repeat("ok"),
                 repeat(None) if columns.seq is None else [sample.seq for sample in batch or ()],
-                repeat(None) if result.std is None else result.std.tolist(),
+                repeat(None) if std is None else std.tolist(),
             )
         )
+        if statuses and not (known := result.known).all():
+            for row in np.flatnonzero(~known.all(axis=1)):
+                estimates[row].known = self._known(known[row].tolist())
         self.n += len(estimates)
         if self.ahead:
-            estimates[-1].forecast = self._forecast()
+            estimates[-1].forecast = self.forecast(self.ahead)
         return estimates, Counter(statuses) if statuses else {"ok": len(estimates)}
 
-    def _forecast(self) -> Forecast:
-        forecast = self.filter.forecast(self.ahead)
+    def _prepared(self, columns: Columns) -> Columns:
+        return columns
+
+    def _shown(self, result: Estimates, y: Array) -> tuple[Array, Array, Array | None]:
+        return result.state, result.innovation, result.std
+
+    def _known(self, states: list[bool]) -> list[bool]:
+        return states
+
+    def present(self) -> dict[str, Any]:
+        """Return what the filter itself keeps of the newest estimate."""
+        known = self._known(self.filter._known)
+        return {"x": self.filter.state.tolist()} | ({} if all(known) else {"known": known})
+
+    def forecast(self, steps: int, u: Any = None) -> Forecast:
+        """Return the next measurements."""
+        forecast = self.filter.forecast(steps, u)
         return Forecast(forecast.mean.tolist(), forecast.std.tolist())
 
     def events(self) -> list[Event]:
@@ -81,6 +114,41 @@ class Stream:
         return message
 
 
+class GpsStream(Stream):
+    """Takes [lat, lon], and answers with [lat, lon, speed, course], which are null until there has been a fix."""
+
+    __slots__ = ()
+
+    def step(self, sample: Sample) -> Estimate:
+        return self.run(batch_columns([sample], self.rule.model, self.m), [sample])[0][0]
+
+    def _prepared(self, columns: Columns) -> Columns:
+        if columns.H is not None:
+            raise Refusal("shape", "H does not apply to gps")
+        return columns._replace(y=gps.readings(columns.y), accuracy=gps.accuracy(columns.accuracy))
+
+    def _shown(self, result: Estimates, y: Array) -> tuple[Array, Array, Array | None]:
+        x, std = gps.track(np.where(result.known, result.state, np.nan), result.std)
+        return x, gps.innovations(y, result.predicted, result.innovation), std
+
+    def _known(self, states: list[bool]) -> list[bool]:
+        return [all(states)] * len(gps.OUTPUTS)
+
+    def present(self) -> dict[str, Any]:
+        state = np.where(self.filter._known, self.filter.state, np.nan)
+        return super().present() | {"x": gps.track(state[None], None)[0][0].tolist()}
+
+    def forecast(self, steps: int, u: Any = None) -> Forecast:
+        forecast = self.filter.forecast(steps, u)
+        fixes = gps.degrees(np.where(all(self.filter._known), forecast.mean, np.nan))
+        return Forecast(fixes.tolist(), gps.deviations(fixes, forecast.std).tolist())
+
+
+def open_stream(name: str, rule: Rule, filter: AdaptiveFilter) -> Stream:
+    """Return the kind of stream that the rule's model needs."""
+    return (GpsStream if rule.model._traits.gps else Stream)(name, rule, filter)
+
+
 def describe(name: str, filter: AdaptiveFilter, with_noise: bool = False) -> dict[str, Any]:
     """Return how a filter stands after its latest sample, in plain values."""
     diagnosis, stats = filter.diagnose(), filter.stats
@@ -91,6 +159,9 @@ def describe(name: str, filter: AdaptiveFilter, with_noise: bool = False) -> dic
         "spectral_radius": float(filter.spectral_radius),
         "innovation_cov": filter.innovation_cov.tolist(),
         "verdict": diagnosis.verdict,
+        "usable": diagnosis.usable,
+        "cause": diagnosis.cause,
+        "advice": diagnosis.advice,
         "nis": float(diagnosis.nis),
         "whiteness": float(diagnosis.whiteness),
         **{field.name: getattr(stats, field.name) for field in fields(stats)},

@@ -5,14 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from streamkf.core.samples import many_rows
 from streamkf.errors import InputError, SavedStateError
 from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, raw_columns
 from streamkf.streams.limits import Limits, Refusal, quoted
 from streamkf.streams.messages import ENCODERS, Encoding, Event, Sample, topic
 from streamkf.streams.rules import Rule, rule_for
 from streamkf.streams.silence import Absent, Silence
-from streamkf.streams.stream import Stream
+from streamkf.streams.stream import Stream, open_stream
 from streamkf.streams.throttle import Throttle
 
 log = logging.getLogger("streamkf")
@@ -92,14 +91,14 @@ class Table:
                 self._check_room(len(groups.keys() - self.live.keys()))
             for key, batch in groups.items():
                 stream = self._current.get(key) or self._open(key)
-                columns = batch_columns(batch, stream.rule.model)
+                columns = batch_columns(batch, stream.rule.model, stream.m)
                 parts.append((stream, columns, batch))
                 if len(groups) > 1:  # one filter's own check would come after another had moved
-                    many_rows(stream.rule.model, *columns)
+                    stream.check(columns)
         else:
             stream = self._current.get(key or default) or self._open(key or default)
             self._check_length(len(message) // stream.m)
-            parts.append((stream, raw_columns(message, stream.rule.model), None))
+            parts.append((stream, raw_columns(message, stream.m), None))
         for stream, columns, samples in parts:
             estimates, statuses = stream.run(columns, samples)
             self._emit(stream.topic, self._encode(estimates))
@@ -149,10 +148,10 @@ class Table:
         name, rule = self._served(key)
         if (old := self.live.get(key)) is None:
             self._check_room(1)
-            return self._restore(name, rule) or Stream(name, rule, rule.start())
+            return self._restore(name, rule) or open_stream(name, rule, rule.start())
         if old.rule.table == rule.table:
             return old
-        stream = Stream(name, rule, rule.resume(old.filter.to_bytes()))
+        stream = open_stream(name, rule, rule.resume(old.filter.to_bytes()))
         stream.verdict = old.verdict
         return stream
 
@@ -165,7 +164,7 @@ class Table:
     def _restore(self, name: str, rule: Rule) -> Stream | None:
         try:
             saved = self._load(name) if self._load else None
-            return None if saved is None else Stream(name, rule, rule.resume(saved))
+            return None if saved is None else open_stream(name, rule, rule.resume(saved))
         except SavedStateError as error:
             remedy = "It is left as it is; `streamkf forget` lets the stream start anew"
             raise Refusal("store", f"the saved filter cannot be used: {error}. {remedy}", name) from None

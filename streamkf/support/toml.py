@@ -57,6 +57,8 @@ def _advice(complaint: str, root: Any) -> str:
         if isinstance(wanted, inspect.UnionType):  # an optional key
             wanted = wanted.types[0]
     match wanted:
+        case inspect.LiteralType() if keys[-1] == "preset" and "'auto'" in complaint:
+            return ". A model is chosen from a log: `streamkf filter LOG` prints a table to put here"
         case inspect.LiteralType(values=values):
             return f". It can be {', '.join(map(repr, values))}"
         case inspect.StructType(fields=fields) if unknown := re.search("unknown field `(.*?)`", complaint):

@@ -158,9 +158,9 @@ def test_measured_columns_keep_their_names_whatever_else_wants_them():
 @pytest.mark.parametrize(
     ("options", "toml", "message"),
     [
-        ("", "", "--model"),
+        ("--inputs y", "", "give --model"),
         ("--model velocity", "", "neither a file nor a preset: random-walk"),
-        ("--model oscillator", "", "needs --frequency"),
+        ("--model oscillator", "", "shows no cycle. Give --frequency"),
         ("--model random-walk --offset", "", "--offset is for --model oscillator"),
         ("--model random-walk --dt nan", "", "--dt"),
         ("--model random-walk --columns z", "", "no column 'z'"),

@@ -99,7 +99,7 @@ def test_a_workbooks_cells(read):
     for data in (new, XLS):
         log = read(data, time="when", stream_column="id")
         assert_equal((log.t, log.x, log.streams), ([EPOCH, EPOCH + 1, EPOCH + 2], [1.25, nan, -3], ["7"] * 3))
-        assert log.notes[0] == "sheet 'Data' is read. `filter --sheet` can choose 'About'"
+        assert log.notes[0] == "sheet 'Data' is read. --sheet can choose 'About'"
     assert read(new, columns="x").lines == [4, 5, 6]
 
 

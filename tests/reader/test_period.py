@@ -21,7 +21,7 @@ def test_jitter_and_losses(dt, jitter, lost):
 
 
 def test_stamps_rounded_to_milliseconds():
-    assert period((np.arange(N) / 30).round(3)) == (1 / 30, "regular")
+    assert period((np.arange(N) / 30).round(3))[:2] == (1 / 30, "regular")
 
 
 def test_clock_steps_duplicates_and_a_wild_stamp():
@@ -29,30 +29,35 @@ def test_clock_steps_duplicates_and_a_wild_stamp():
     t[300:] -= 40
     t[600:] += 1e5
     t[50], t[70] = 1e300, np.nan
-    assert period(np.insert(t, slice(100, 200, 5), t[100:200:5] - 0.497)) == (0.5, "regular")
+    assert period(np.insert(t, slice(100, 200, 5), t[100:200:5] - 0.497))[:2] == (0.5, "regular")
 
 
 @pytest.mark.parametrize("rate", [2, 2.5, 10, 100])
 def test_stamps_coarser_than_the_rows(rate):
-    assert period(np.floor(np.arange(N) / rate)) == (1 / rate, "bunched")
+    assert period(np.floor(np.arange(N) / rate))[:2] == (1 / rate, "bunched")
 
 
 @pytest.mark.parametrize("size", [2, 5, 20])
 def test_rows_that_arrive_in_packets(size):
     rows = np.arange(N)
-    assert period(rows // size * size * 0.02 + rows % size * 1e-4) == (0.02, "bunched")
+    assert period(rows // size * size * 0.02 + rows % size * 1e-4)[:2] == (0.02, "bunched")
 
 
 def test_sessions_with_pauses_are_not_bursts():
     rows = np.arange(N)
-    assert period(rows // 20 * 60 + rows % 20 * 0.1) == (0.1, "regular")
+    assert period(rows // 20 * 60 + rows % 20 * 0.1)[:2] == (0.1, "regular")
 
 
-def test_random_times_get_a_grid_on_which_few_rows_collide():
+def test_random_times_get_their_typical_interval():
     intervals = np.random.default_rng(2).exponential(1.0, N)
     found = find_period(intervals)
     assert found.stamps == "irregular"
-    assert 0.02 < np.mean(intervals < found.seconds / 2) < 0.08
+    assert found.seconds == pytest.approx(np.median(intervals), rel=0.05)
+
+
+@pytest.mark.parametrize("intervals", [(0.1, 0.001), (0.001, 0.1), (0.1, 0.0002, 0.1)])
+def test_a_change_of_rate_is_no_burst(intervals):
+    assert find_period(np.repeat(intervals, 400)).stamps != "bunched"
 
 
 @pytest.mark.parametrize("t", [[], [1], [5, 5, 5], [3, 2, 1]])

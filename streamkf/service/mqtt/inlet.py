@@ -52,6 +52,8 @@ class MqttInlet(Inlet):
         reading = ReadOptions(
             columns=input.columns,
             inputs=input.inputs,
+            accuracy=input.accuracy,
+            regressors=input.regressors,
             time=(input.time,) if input.time else (),
             missing=tuple(map(str, input.missing)),
             time_unit=input.time_unit,
