@@ -64,7 +64,7 @@ def router(rng):
     """A byte counter, read about every 10 seconds, that starts again twice."""
     t = np.cumsum(rng.uniform(8, 12, 700)).round(1)
     rate = 5000 + 3000 * np.sin(t / 500) + 4000 * ((t > 4000) & (t < 4800))
-    sent = np.diff(t, prepend=0) * rate * (1 + 0.1 * rng.normal(size=len(t)))
+    sent = np.diff(t, prepend=0) * (rate + 400 * rng.normal(size=len(t)))
     total = np.concatenate([np.cumsum(part) for part in np.split(sent, [250, 520])])
     return {"t": t, "bytes": total.round()}, {"bytes_velocity": rate}
 

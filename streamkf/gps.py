@@ -17,6 +17,7 @@ from streamkf.model import Model
 
 OUTPUTS = "lat", "lon", "speed", "course"
 RADIUS, FLATTENING = 6_378_137.0, 1 / 298.257223563
+DECIMALS = 12  # of a degree: more would only show the arithmetic
 _POLAR = (1 - FLATTENING) ** 2  # the square of the polar radius over the equatorial
 # An axis that points straight up reads next to nothing. Those of the Earth do so at the poles and at 0° N 0° E, where
 # tracks are tested. These do so only at six arbitrary places.
@@ -60,7 +61,7 @@ def accuracy(stated: Array | None) -> Array | None:
 def degrees(points: Array) -> Array:
     """Return the latitude and longitude, (N, 2), at which the ellipsoid lies under points near it."""
     x, y, z = _turned(points).T
-    return np.column_stack(np.degrees([np.arctan2(z, _POLAR * np.hypot(x, y)), np.arctan2(y, x)]))
+    return np.column_stack(np.degrees([np.arctan2(z, _POLAR * np.hypot(x, y)), np.arctan2(y, x)])).round(DECIMALS)
 
 
 def directions(fixes: Array) -> tuple[Array, Array]:

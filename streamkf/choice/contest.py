@@ -1,11 +1,12 @@
 """Choose one channel's preset: filter the readings with each, and see which makes them likeliest."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from streamkf.choice.spectrum import FEWEST_CYCLES, Peak, Spectrum, averaged
@@ -23,6 +24,7 @@ SPELL = 16  # readings whose errors share one variance
 STATE_COST = 1.0  # nats that each further state has to earn
 CYCLE_COST = 2.5  # times the logarithm of the readings: a cycle was sought, and fitted, in those that judge it
 HELD = 4.0  # times the smallest change: where the usual one is larger, repeats are no rounding but an old reading
+DECOY = 1.7  # a ratio of periods at which few harmonics meet
 MOST_DAMPING = 0.35  # beyond which nobody would speak of a cycle
 
 
@@ -40,7 +42,7 @@ class _Run(NamedTuple):
     axis: Axis
     errors: Array
     wrong: NDArray[np.bool_]
-    cost: float
+    states: int
 
 
 def choose_axis(channel: Channel) -> Axis:
@@ -57,7 +59,8 @@ def choose_axis(channel: Channel) -> Axis:
         axes = [Axis(preset="seasonal", period=period, harmonics=count) for period, count in spectrum.seasons(peak)]
         if damping <= MOST_DAMPING and frequency * np.ptp(cleaned.t) >= FEWEST_CYCLES:
             axes += _oscillators(frequency, damping, offset=bool(channel.settings.get("wrap")))
-        if (best := _best([*CHAINS, *axes], _at_scale(cleaned, peak, axes))) not in CHAINS:
+        coarse = _at_scale(cleaned, peak, axes)
+        if (best := _best(CHAINS, coarse, axes)) in axes and _best(_decoys(best), coarse, [best]) == best:
             return _refitted(best, channel, peak, None)
     return chain
 
@@ -89,12 +92,19 @@ def _oscillators(frequency: float, damping: float, offset: bool) -> list[Axis]:
     return [Axis(preset="oscillator", frequency=frequency, damping=damping or None, offset=each) for each in offsets]
 
 
-def _best(axes: Iterable[Axis], channel: Channel) -> Axis:
+def _decoys(axis: Axis) -> list[Axis]:
+    """Return the same model at wrong periods. One that does as well has gained from its states, not from a cycle."""
+    key = "period" if axis.period else "frequency"
+    return [replace(axis, **{key: getattr(axis, key) * factor}) for factor in (DECOY, 1 / DECOY)]
+
+
+def _best(plain: Sequence[Axis], channel: Channel, fitted: Sequence[Axis] = ()) -> Axis:
     """Return the model whose errors of prediction are likeliest, if each spell of them has a variance of its own.
 
-    So a burst or a jump weighs no more than a calm spell, and no model wins by its error bars.
+    So a burst or a jump weighs no more than a calm spell, and no model wins by its error bars. Models that were
+    `fitted` to these readings pay for that.
     """
-    runs, axes = [], list(axes)
+    runs, axes = [], [*plain, *fitted]
     for axis in axes:
         with suppress(InputError):  # a period that `dt` does not allow
             runs.append(_run(axis, channel, MOST_SCORED))
@@ -109,14 +119,14 @@ def _best(axes: Iterable[Axis], channel: Channel) -> Axis:
     sums = np.add.reduceat(squares, starts, axis=1)
     floor = (1e-13 * np.median(np.abs(channel.y))) ** 2 + 1e-12 * np.median(sums) + 1e-300
     losses = np.log(sums + floor) @ np.diff(starts, append=squares.shape[1]) / 2
-    return runs[int((losses + [run.cost for run in runs]).argmin())].axis
+    costs = [STATE_COST * run.states + (run.axis in fitted) * CYCLE_COST * math.log(len(scored)) for run in runs]
+    return runs[int((losses + costs).argmin())].axis
 
 
 def _run(axis: Axis, channel: Channel, most: int | None = None) -> _Run:
     model, accuracy = axis.model(channel.dt), None if channel.accuracy is None else channel.accuracy[:most]
     result = AdaptiveFilter(model, **channel.settings).run(channel.y[:most], t=channel.t[:most], accuracy=accuracy)
-    cost = STATE_COST * model.n + (axis not in CHAINS) * CYCLE_COST * math.log(len(result))
-    return _Run(axis, result.innovation[:, 0], result.outliers[:, 0], cost)
+    return _Run(axis, result.innovation[:, 0], result.outliers[:, 0], model.n)
 
 
 def _dithered(channel: Channel) -> Channel:

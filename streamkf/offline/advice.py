@@ -61,6 +61,8 @@ def remedy(diagnosis: Diagnosis, stream: Stream, run: LogRun) -> Step | None:
         if not (filter.model.p or traits.gps or traits.regression or run.log.regressors or run.streams.chosen):
             purpose = "to try a model of higher order" if higher else "to have a model chosen from the log"
             return Step(purpose, {"--model": higher or AUTO, **{f"--{key}": False for key in PARAMETERS}})
+        if cause != "uneven times" and filter.options.correlated is None and not traits.correlated and filter.learn:
+            return Step("in case the pattern is the sensor's own lasting error", {"--correlated": True})
     return None
 
 

@@ -120,7 +120,8 @@ def draw(run: LogRun, traces: Traces) -> Figure:
 
 
 def _title(trace: Trace, name: str) -> str:
-    return printable(f"{trace.stream.name}: " * bool(trace.stream.name) + name)
+    unit = {"speed": " (m/s)", "course": " (° from north)"}.get(name, "") * trace.stream.filter.model._traits.gps
+    return printable(f"{trace.stream.name}: " * bool(trace.stream.name) + name + unit)
 
 
 class _Clock:
@@ -184,7 +185,7 @@ def _settled_range(panel: _Panel) -> tuple[float, float] | None:
     """Return the range of an estimate, and of its usual band, once the first few rows are past."""
     values = np.column_stack(panel.extremes("estimate"))
     values = values[~np.isnan(values[:, 0])]
-    if not len(values := values[len(values) // 30 :]):
+    if not len(values := values[len(values) // 20 :]):
         return None
     widths = panel.extremes("upper")[1] - panel.extremes("lower")[0]
     margin = max(0.08 * np.ptp(values), np.median(np.nan_to_num(widths)))
@@ -212,7 +213,9 @@ def _draw_learning(part: SubFigure, panels: list[_Panel], clock: _Clock) -> None
     clock.label(gains)
     gains.set_title("Gain H K: the share of each innovation that the estimate takes")
     gains.set_ylim(bottom=min(0.0, gains.get_ylim()[0]))
-    correlations.set(title="Autocorrelation of the innovations", xlabel="lag, in rows (white noise stays in the band)")
+    lasting = any(panel.trace.stream.correlated for panel in panels)
+    remark = "error that lasts is expected here" if lasting else "white noise stays in the band"
+    correlations.set(title="Autocorrelation of the innovations", xlabel=f"lag, in rows ({remark})")
 
 
 def _draw_correlation(ax: Axes, panel: _Panel, alone: bool) -> None:

@@ -107,6 +107,8 @@ class LogRun:
         return trace.follow(rows) if trace else stream.follow(rows)[0]
 
     def _look_back(self, stream: Stream, rows: Rows) -> Answers:
+        if rows.t is not None and stream.timed and (np.diff(rows.t[~np.isnan(rows.t)]) < 0).any():
+            self._notify("rows out of time order are put in their place. If the clock was reset, split the log there")
         answers = stream.smooth(rows, self.streams.settings(stream.spec))
         if trace := self._traces and self._traces.of(stream):
             trace.add_smoothed(rows, answers)

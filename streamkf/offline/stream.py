@@ -76,6 +76,11 @@ class Stream:
     def regular(self) -> bool:
         return self.period is None or self.period.stamps != "irregular"
 
+    @property
+    def correlated(self) -> bool:
+        stated = self.filter.options.correlated
+        return self.filter.model._traits.correlated if stated is None else stated
+
     def follow(self, rows: Rows) -> tuple[Answers, Estimates]:
         """Filter the next rows."""
         age = self._age(rows)
