@@ -93,7 +93,9 @@ def write_logs(folder: Path) -> dict:
     for make in (ride, imu, scale, router, room, power):
         log, truths[make.__name__] = make(np.random.default_rng(0))
         cells = [
-            column.astype(str) if name == "time" else [f"{value:.10g}" for value in column.round(7 if make is ride else 2)]
+            column.astype(str)
+            if name == "time"
+            else [f"{value:.10g}" for value in column.round(7 if make is ride else 2)]
             for name, column in log.items()
         ]
         rows = "".join(",".join(row).replace("nan", "") + "\n" for row in zip(*cells, strict=True))

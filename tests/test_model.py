@@ -207,7 +207,10 @@ def spec(text):
         ('preset = "random-walk"', Model.random_walk(3, dt=0.5)),
         ('preset = "constant-velocity"\ndims = 2\ndt = 0.1', Model.constant_velocity(0.1, 2)),
         ('preset = "constant-acceleration"\ndims = 1', Model.constant_acceleration(0.5)),
-        ('preset = "oscillator"\nfrequency = 0.2\ndamping = 0.1\noffset = true\ndims = 1', Model.oscillator(0.2, 0.5, 0.1, True)),
+        (
+            'preset = "oscillator"\nfrequency = 0.2\ndamping = 0.1\noffset = true\ndims = 1',
+            Model.oscillator(0.2, 0.5, 0.1, True),
+        ),
         ('preset = "random-walk"\ndims = 1\nB = [[2]]', Model(1, 1, 2, 0.5)),
         ("A = [[0.9]]\nH = [[2]]\nB = [[3]]\ndt = 4", Model(0.9, 2, 3, 4)),
         ("A = [[-1]]\nH = [[1]]\nB = [[1]]\ncontinuous = true", Model.from_continuous(-1, 1, 0.5, 1)),

@@ -150,3 +150,24 @@ def test_the_manuals_example_compiles():
     Path("main.c").write_text(manual.split("```c\n")[1].split("```")[0])
     built = subprocess.run(["cc", *STRICT.split(), "-c", "main.c"], capture_output=True, text=True)
     assert (built.returncode, built.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(
+    ("options", "code", "said"),
+    [
+        ("--columns x --regressors a", 2, "a regression has no constant gain"),
+        ("--columns x --wrap 360", 2, "does not wrap angles"),
+        ("--columns x --counter", 2, "does not see a counter start again"),
+        ("--columns x,a --model gps", 2, "does not turn degrees into metres"),
+        ("--columns x --accuracy a", 0, "note: the header takes no accuracy"),
+        ("--columns x --correlated", 0, "note: the header allows for lasting sensor error only through its gain"),
+        ("--columns x --time t", 0, "note: the samples came at uneven times"),
+    ],
+)
+def test_what_the_header_cannot_do_is_said(options, code, said):
+    rng = np.random.default_rng(0)
+    write_log("log.csv", t=np.cumsum(rng.exponential(1, 200)), x=rng.normal(size=200), a=1 + rng.random(200))
+    filtered(f"log.csv {options} --save run.skf")
+    result = streamkf("export-c run.skf")
+    assert (result.code, bool(result.out)) == (code, not code)
+    assert said in result.err

@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+import shlex
 import sys
 from types import SimpleNamespace
 
@@ -35,6 +36,11 @@ def figures(said):
     """Return the summary's figures by their names."""
     lines = said.partition("At the end:\n")[2].splitlines()
     return dict(match.groups() for line in lines if (match := re.fullmatch(r"  (\S.*?)  +(.*)", line)))
+
+
+def suggested(said):
+    """Return the arguments of the command that the summary suggests."""
+    return next((shlex.split(line)[2:] for line in said.splitlines() if line.startswith("  streamkf filter ")), None)
 
 
 def numbers(table, *names):

@@ -73,3 +73,21 @@ def test_a_long_log_is_thinned_but_keeps_its_extremes_and_its_autocorrelation(mo
     result = AdaptiveFilter(Model.random_walk()).run(WALK.y)
     expected = acf(np.clip(result.innovation / result.innovation_std, -4, 4)[:, 0], nlags=trace.LAGS)[1:]
     assert_allclose(kept.autocorrelation(0)[0], expected, atol=2e-3)
+
+
+def test_at_uneven_times_only_a_real_pause_is_a_gap_and_a_slow_stretch_is_not_thinned(monkeypatch):
+    monkeypatch.setattr(trace, "MOST_BUCKETS", 300)
+    intervals = np.r_[np.random.default_rng(0).uniform(0.001, 0.02, 3900), np.full(100, 30.0)]
+    intervals[2000] = 5
+    t = np.cumsum(intervals)
+    *_, kept = traced(t, WALK.y[:, 0])
+    assert_allclose(kept.extremes("measured", 0)[0][-100:], WALK.y[-100:, 0])
+    starts = kept.extremes("gap_start", 0)[0]
+    assert_allclose(starts[starts < t[3899]], [t[1999]], atol=0.02)
+    assert np.sum(starts > t[3904]) <= 4
+
+
+def test_a_rate_has_a_panel_of_its_own():
+    write_log("log.csv", t=range(300), x=3 * np.arange(300) + WALK.y[:300, 0])
+    filtered("log.csv --model constant-velocity --time t --smooth --plot out.svg")
+    assert "x_velocity" in Path("out.svg").read_text()

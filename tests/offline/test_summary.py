@@ -1,6 +1,5 @@
 import dataclasses
 import re
-import shlex
 from collections import Counter
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 
 from streamkf import AdaptiveFilter
 from streamkf.results import Diagnosis
-from tests.offline.rig import TIMES, TRACK, figures, filtered, numbers, streamkf, write_log
+from tests.offline.rig import TIMES, TRACK, figures, filtered, numbers, streamkf, suggested, write_log
 
 ROOT = Path(__file__).parents[2]
 
@@ -19,37 +18,52 @@ def judged(monkeypatch):
     """Make every filter give one verdict."""
     real = AdaptiveFilter.diagnose
 
-    def judge(verdict):
+    def judge(verdict, usable=True, cause=None):
         def diagnose(self) -> Diagnosis:
-            return dataclasses.replace(real(self), verdict=verdict)
+            advice = "Look at channel 1, and set gate=False."
+            return dataclasses.replace(real(self), verdict=verdict, usable=usable, cause=cause, advice=advice)
 
         monkeypatch.setattr(AdaptiveFilter, "diagnose", diagnose)
 
     return judge
 
 
-def suggested(said):
-    return next((shlex.split(line)[2:] for line in said.splitlines() if line.startswith("  streamkf filter ")), None)
+MISFIT, WALK = "model does not fit", "--model random-walk"
 
 
 @pytest.mark.parametrize(
-    ("verdict", "given", "lead", "then"),
+    ("diagnosis", "given", "lead", "then"),
     [
-        ("converged", "--model random-walk", "You can trust", "--model random-walk --plot track.png"),
-        ("learning", "--model random-walk --plot a.svg", "Take the", "--model random-walk --plot a.svg --error-bars"),
-        ("model does not fit", "--model=random-walk", "Do not rely", "--model constant-velocity"),
+        (("converged",), WALK, "You can trust", f"{WALK} --plot track.png"),
+        (("converged", True, "correlated error"), f"--no-correlated {WALK}", "You can trust", f"{WALK} --correlated"),
         (
-            "model does not fit",
-            "--model constant-acceleration",
-            "Do not rely",
-            "--model constant-acceleration --plot track.png",
+            ("learning", True, "too few samples"),
+            f"{WALK} --plot a.svg",
+            "You can use",
+            f"{WALK} --plot a.svg --error-bars",
         ),
+        (("learning", False, "too few samples"), WALK, "Take the", f"{WALK} --smooth"),
+        (("learning", False, "no readings"), WALK, "Check the end", f"{WALK} --plot track.png"),
+        ((MISFIT, False, "dropped readings"), WALK, "Do not rely", f"{WALK} --no-gate"),
+        ((MISFIT, False, "missing dynamics"), "--model=random-walk", "Do not rely", "--model constant-velocity"),
+        (
+            (MISFIT, False, "missing dynamics"),
+            "--offset --model oscillator --frequency 1",
+            "Do not rely",
+            "--model auto",
+        ),
+        ((MISFIT, False, "noise too small"), "--model auto", "Do not rely", "--model auto --correlated"),
+        ((MISFIT, False, "uneven times"), "--model m.toml", "Do not rely", "--model auto"),
     ],
 )
-def test_it_leads_with_trust_and_a_command(judged, verdict, given, lead, then):
-    judged(verdict)
+def test_it_leads_with_trust_and_a_command_for_each_cause(judged, diagnosis, given, lead, then):
+    judged(*diagnosis)
+    Path("m.toml").write_text("A = [[1, 0], [0, 1]]\nH = [[1, 0], [0, 1]]")
     _, said = filtered(f"track.csv --time t {given}")
     assert said.startswith(lead)
+    assert ("Look at column 'y', and give --no-gate." in said) == (
+        diagnosis[-1] not in ("converged", "too few samples")
+    )
     assert suggested(said) == f"track.csv --time t {then}".split()
 
 

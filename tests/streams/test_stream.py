@@ -148,3 +148,47 @@ def test_a_configured_gain_replaces_a_saved_one_only_if_it_is_fixed(learn):
     rig.take({"y": None})
     filter.step(None)
     assert rig.report()["gain"] == (filter.gain.tolist() if learn else gain)
+
+
+@pytest.mark.parametrize("format", ["json", "msgpack"])
+@pytest.mark.parametrize(
+    "own", [{"H": 55}, {"H": "wet", "accuracy": "high"}, {"accuracy": {"m": 3}}, {"accuracy": True}]
+)
+def test_a_sensors_own_keys_called_H_or_accuracy_are_still_ignored(own, format):
+    plain, annotated = Rig(format=format), Rig(format=format)
+    for y in track(20).y.tolist():
+        assert annotated.take({"y": y} | own) == plain.take({"y": y})
+
+
+@pytest.mark.parametrize(
+    ("preset", "bad", "reason", "message"),
+    [
+        ("constant-velocity", {"accuracy": -1}, "malformed", "accuracy must be a standard deviation above 0"),
+        ("constant-velocity", {"accuracy": [1, 2]}, "shape", "accuracy must have 1 number"),
+        ("constant-velocity", {"H": [[1, 0], [0, 1]]}, "shape", "H must have 1 row of 2 numbers"),
+        ("constant-velocity", {"H": [1, None]}, "malformed", "H must be finite"),
+        ("regression", {}, "malformed", "H must give a regression its regressors"),
+        ("gps", {"y": [91, 0]}, "malformed", "a latitude must be from -90 to 90"),
+        ("gps", {"y": [1, 2], "accuracy": [3, 0]}, "malformed", "accuracy must be"),
+        ("gps", {"y": [1, 2], "H": [0] * 18}, "shape", "H does not apply to gps"),
+    ],
+)
+def test_a_bad_value_is_refused_and_moves_no_stream_of_its_batch(preset, bad, reason, message):
+    rig = Rig({"streams": "bad", "preset": preset}, {"preset": "random-walk"})
+    bad = {"stream": "bad", "y": 1} | bad
+    for payload in (bad, [bad], [{"stream": "good", "y": 1}, bad]):
+        assert rig.take(payload, key=b"") is None
+        event = rig.published("event/")[-1]
+        assert (event["reason"], message in event["message"], rig.table.live) == (reason, True, {})
+
+
+def test_known_is_there_only_while_some_state_is_not():
+    samples = [{"y": y} for y in ([None, None], [1, None], [None, 2], [None, None])]
+    single, batched = (Rig({"preset": "constant-velocity", "dims": 2}) for _ in range(2))
+    answers = batched.take(samples)
+    assert answers == [single.take(sample) for sample in samples]
+    assert [answer.get("known", "absent") for answer in answers] == [
+        [False] * 4,
+        [True, True, False, False],
+        *["absent"] * 2,
+    ]
