@@ -17,7 +17,7 @@ T = np.arange(3000.0)
 DAILY = sum(size * np.sin(2 * np.pi * k * T / 143.1 + k) for k, size in enumerate((1, 4, 2), 1)) + T / 300
 
 
-def noise(size=len(T), seed=1):
+def noise(size=T.size, seed=1):
     return np.random.default_rng(seed).normal(size=size)
 
 

@@ -82,14 +82,22 @@ def trip(lat, lon, course, speed, seconds):
 )
 def test_position_speed_and_course_are_right_anywhere(lat, lon, course, speed, dt, allowed):
     truth, fixes = trip(lat, lon, course, speed, dt * np.arange(800.0))
-    result = AdaptiveFilter(gps.model(dt), error_bars=True).run(gps.readings(fixes))
-    found, std = (part[200:] for part in gps.track(result.state, result.std))
+    found = gps.track(AdaptiveFilter(gps.model(dt)).run(gps.readings(fixes)).state, None)[0][200:]
     metres = [Geodesic.WGS84.Inverse(*a[:2], *b[:2])["s12"] for a, b in zip(found, truth[200:], strict=True)]
     assert rms(metres) < allowed
     assert rms(found[:, 2] - speed) < 0.1
     assert np.median(np.abs((found[:, 3] - truth[200:, 2] + 180) % 360 - 180)) < 0.5
-    assert np.mean(np.abs(found[:, 0] - truth[200:, 0]) < 3 * std[:, 0]) > 0.9
     assert ((np.abs(found[:, 1]) <= 180) & (found[:, 3] >= 0) & (found[:, 3] < 360)).all()
+
+
+def test_error_bars_are_in_the_outputs_own_units():
+    """A cloud of states that errs along the ground has the spread that its three axes' deviations imply."""
+    place = np.array([[60.0, 25.0]])
+    ground = np.vstack(gps.directions(place))
+    errors = noise(20_000, 4)
+    cloud = np.hstack([gps.readings(place) + 3 * errors[:, :2] @ ground, ([8, 6] + 0.5 * errors[:, 2:]) @ ground])
+    stated = gps.track(cloud.mean(axis=0)[None], cloud.std(axis=0)[None])[1]
+    assert_allclose(stated[0], gps.track(cloud, None)[0].std(axis=0), rtol=0.03)
 
 
 def test_degrees_and_metres_agree_with_geographiclib():

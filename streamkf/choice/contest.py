@@ -1,7 +1,7 @@
 """Choose one channel's preset: filter the readings with each, and see which makes them likeliest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,7 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from streamkf.choice.spectrum import FEWEST_CYCLES, Peak, Spectrum, averaged
+from streamkf.choice.season import fit_period
+from streamkf.choice.spectrum import FEWEST_CYCLES, HIGHEST, Peak, Spectrum, averaged
 from streamkf.choice.swing import BINS_A_CYCLE, fit_swing
 from streamkf.core.arrays import Array
 from streamkf.core.spec import Axis
@@ -25,6 +26,7 @@ STATE_COST = 1.0  # nats that each further state has to earn
 CYCLE_COST = 2.5  # times the logarithm of the readings: a cycle was sought, and fitted, in those that judge it
 HELD = 4.0  # times the smallest change: where the usual one is larger, repeats are no rounding but an old reading
 DECOY = 1.7  # a ratio of periods at which few harmonics meet
+SURE = 3.0  # standard errors by which it has to win
 MOST_DAMPING = 0.35  # beyond which nobody would speak of a cycle
 
 
@@ -56,7 +58,7 @@ def choose_axis(channel: Channel) -> Axis:
     spectrum = Spectrum(cleaned.t, cleaned.y)
     for peak in spectrum.peaks():
         frequency, damping = fit_swing(cleaned.t, cleaned.y, peak)
-        axes = [Axis(preset="seasonal", period=period, harmonics=count) for period, count in spectrum.seasons(peak)]
+        axes = _seasonals(cleaned, spectrum.seasons(peak))
         if damping <= MOST_DAMPING and frequency * np.ptp(cleaned.t) >= FEWEST_CYCLES:
             axes += _oscillators(frequency, damping, offset=bool(channel.settings.get("wrap")))
         coarse = _at_scale(cleaned, peak, axes)
@@ -72,11 +74,10 @@ def fit_cycle(channel: Channel, like: Axis) -> Axis | None:
     spectrum = Spectrum(cleaned.t, cleaned.y)
     if not (peak := next(spectrum.peaks(), None) or next(spectrum.peaks(share=0.0), None)):
         return None
-    axes = [
-        Axis(preset="seasonal", period=period, harmonics=like.harmonics or k) for period, k in spectrum.seasons(peak)
-    ]
     if like.preset == "oscillator":
         axes = _oscillators(*fit_swing(cleaned.t, cleaned.y, peak, like.damping), offset=bool(like.offset))
+    else:
+        axes = _seasonals(cleaned, {(period, like.harmonics or count) for period, count in spectrum.seasons(peak)})
     return _refitted(_best(axes, _at_scale(cleaned, peak, axes)), channel, peak, like.damping) if axes else None
 
 
@@ -85,6 +86,13 @@ def _refitted(axis: Axis, channel: Channel, peak: Peak, damping: float | None) -
     if axis.preset != "oscillator" or not (cleaned := _cleaned(channel, axis)):
         return axis
     return _oscillators(*fit_swing(cleaned.t, cleaned.y, peak, damping), offset=bool(axis.offset))[0]
+
+
+def _seasonals(channel: Channel, seasons: Iterable[tuple[float, int]]) -> list[Axis]:
+    return [
+        Axis(preset="seasonal", period=fit_period(channel.t, channel.y, near, min(count, HIGHEST)), harmonics=count)
+        for near, count in sorted(seasons)
+    ]
 
 
 def _oscillators(frequency: float, damping: float, offset: bool) -> list[Axis]:
@@ -102,7 +110,7 @@ def _best(plain: Sequence[Axis], channel: Channel, fitted: Sequence[Axis] = ()) 
     """Return the model whose errors of prediction are likeliest, if each spell of them has a variance of its own.
 
     So a burst or a jump weighs no more than a calm spell, and no model wins by its error bars. Models that were
-    `fitted` to these readings pay for that.
+    `fitted` to these readings pay for that, and must win by far more than the spells that they lose could explain.
     """
     runs, axes = [], [*plain, *fitted]
     for axis in axes:
@@ -118,9 +126,14 @@ def _best(plain: Sequence[Axis], channel: Channel, fitted: Sequence[Axis] = ()) 
         return runs[0].axis
     sums = np.add.reduceat(squares, starts, axis=1)
     floor = (1e-13 * np.median(np.abs(channel.y))) ** 2 + 1e-12 * np.median(sums) + 1e-300
-    losses = np.log(sums + floor) @ np.diff(starts, append=squares.shape[1]) / 2
-    costs = [STATE_COST * run.states + (run.axis in fitted) * CYCLE_COST * math.log(len(scored)) for run in runs]
-    return runs[int((losses + costs).argmin())].axis
+    losses = np.log(sums + floor) * np.diff(starts, append=squares.shape[1]) / 2
+    costs = losses.sum(axis=1) + [STATE_COST * run.states for run in runs]
+    sought = np.array([run.axis in fitted for run in runs])
+    if not sought.all():
+        lost = np.maximum(losses - losses[np.where(sought, np.inf, costs).argmin()], 0.0)
+        doubt = SURE * np.sqrt(2 * (lost[sought] ** 2).sum(axis=1)).min(initial=np.inf)
+        costs[sought] += max(CYCLE_COST * math.log(len(scored)), doubt)
+    return runs[int(costs.argmin())].axis
 
 
 def _run(axis: Axis, channel: Channel, most: int | None = None) -> _Run:

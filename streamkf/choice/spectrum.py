@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from streamkf.core.arrays import Array
 
@@ -16,9 +15,9 @@ FINE = 8  # lines of the spectrum for each further cycle in the log
 FEWEST_CYCLES = 2.5
 FLANK = 1.4, 3.0  # a band is compared with the frequencies from this many times lower, or higher, to this many
 SHARE = 0.02  # of the variance about a straight line, below which a cycle is a detail of some other motion
+BROAD = 5.0  # times that for a band, which lasting error can raise too, and not a line
 OVERTONE = 0.002  # of the strongest line's power, below which a harmonic is not worth its states
 HIGHEST = 10  # harmonic
-CALENDAR = 86_400.0, 3600.0  # periods tend to be whole numbers of these
 
 
 class Peak(NamedTuple):
@@ -67,7 +66,8 @@ class Spectrum:
             middle = np.arange(max(3 * half, int((FEWEST_CYCLES - 1) * FINE)), len(cycles) - half)
             mean, lines = (summed[middle + half + 1] - summed[middle - half]) / (2 * half + 1), 2 * half / FINE
             ratio = np.maximum(mean / flanks[middle], 1.0)
-            gain = lines * (ratio - 1 - np.log(ratio)) * (lines * (mean - flanks[middle]) > share * self._variance)
+            least = share * self._variance * (1 if lines <= 3 else BROAD)
+            gain = lines * (ratio - 1 - np.log(ratio)) * (lines * (mean - flanks[middle]) > least)
             gain += self._chance * (lines <= 1 and mean > self._variance / 2)  # a few cycles leak into their flanks
             better = gain > strength[middle]
             strength[middle[better]], width[middle[better]] = gain[better], lines / 2
@@ -79,10 +79,10 @@ class Spectrum:
             strength[near <= 2 * np.maximum(width, width[best])] = 0.0
 
     def seasons(self, peak: Peak) -> Iterator[tuple[float, int]]:
-        """Yield the periods that the peak may be a harmonic of, each with the highest harmonic that shows."""
+        """Yield the periods that the peak may be a harmonic of, with the highest few harmonics that show."""
         line = peak.frequency * self._span
         for order in range(1, min(int(line / FEWEST_CYCLES), 4) + 1):
-            tried = (line + np.linspace(-0.5, 0.5, 401)) / order
+            tried = (line + np.linspace(-0.5, 0.5, 81)) / order
             shown = {k: self._line(k * tried) for k in range(1, HIGHEST + 1) if k * tried[-1] < self._cycles[-1]}
             if order not in shown:
                 continue
@@ -94,23 +94,13 @@ class Spectrum:
             }
             if 1 in ratios:
                 cycles = float(tried[np.sum(list(ratios.values()), axis=0).argmax()])
-                yield self._rounded(cycles), max(ratios)
+                yield from ((self._span / cycles, k) for k in list(ratios)[-3:] if k >= order)
 
     def _line(self, cycles: Array) -> tuple[Array, float]:
         """Return the power at these frequencies, and its usual size around them."""
-        near = np.abs(self._cycles - cycles.mean())
-        close, around = near < np.ptp(cycles) + 1, near < max(0.2 * cycles.mean(), 4)
+        around = np.abs(self._cycles - cycles.mean()) < max(0.2 * cycles.mean(), 8)
         floor = max(float(np.median(self._power[around])) / math.log(2), 1e-12 * self._power.max())
-        return CubicSpline(self._cycles[close], self._power[close])(cycles), floor
-
-    def _rounded(self, cycles: float) -> float:
-        """Return the period: a round one, if that slips by next to nothing over the whole log."""
-        period = self._span / cycles
-        for unit in CALENDAR:
-            if (whole := round(period / unit) * unit) and abs(self._span / whole - cycles) < 0.15:
-                return whole
-        rounded = (float(f"{period:.{digits}g}") for digits in range(2, 17))
-        return next((each for each in rounded if abs(self._span / each - cycles) < 0.002), period)
+        return np.interp(cycles, self._cycles, self._power), floor
 
     def _flanks(self) -> Array:
         """Return, for each frequency, the usual power on its higher flank."""

@@ -7,6 +7,7 @@ recursion of its own. With time in radians of the natural frequency, and z the d
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
@@ -19,7 +20,7 @@ STATES = 4  # swing, its rate, level, trend
 BINS_A_CYCLE = 24  # readings closer together than that are averaged, which also whitens error that lasts
 MOST_BINS = 5000
 DAMPINGS = 1e-7, 0.95
-ROUNDING = 0.25  # nats that a frequency of fewer digits may cost
+ROUNDING = 0.25  # nats that a figure of fewer digits may cost
 VAGUE = 1e4  # the start's variance, over that of the readings
 _X, _GAIN, _SUMS = STATES, STATES + 1, STATES + 2  # rows of the work table, below P
 
@@ -71,6 +72,12 @@ def misfit(samples: Array, frequency: float, damping: float, force: float, drift
     return float(count * math.log(squares / count) + logs) / 2 if 0 < squares < math.inf and logs == logs else 1e300
 
 
+def fewest_digits(best: float, cost: Callable[[float], float]) -> float:
+    """Round a fitted figure as far as its cost, in nats, allows."""
+    allowed, rounded = cost(best) + ROUNDING, (float(f"{best:.{digits}g}") for digits in range(3, 12))
+    return next((each for each in rounded if cost(each) <= allowed), best)
+
+
 def fit_swing(t: Array, y: Array, peak: Peak, damping: float | None = None) -> tuple[float, float]:
     """Return the likeliest frequency and damping near a peak. A `damping` that is given stays."""
     samples = averaged(t, y, 1 / (BINS_A_CYCLE * peak.frequency))[:MOST_BINS]
@@ -99,9 +106,8 @@ def fit_swing(t: Array, y: Array, peak: Peak, damping: float | None = None) -> t
         steps = size * np.array([min(0.5, reach), 2.0, 2.0, 2.0]) * np.where(point < bounds.mean(axis=1), 1, -1)
         options = {"initial_simplex": [point, *point + np.diag(steps)], "xatol": math.inf, "fatol": 0.01, "maxfev": 400}
         point = minimize(cost, point, method="Nelder-Mead", bounds=bounds, options=options).x
-    (frequency, ratio), allowed = swing(point), cost(point) + ROUNDING
-    rounded = (float(f"{frequency:.{digits}g}") for digits in range(3, 12))
-    frequency = next((each for each in rounded if cost(point, each) <= allowed), frequency)
+    frequency, ratio = swing(point)
+    frequency = fewest_digits(frequency, lambda rounded: cost(point, rounded))
     if damping is None:  # one that takes under a tenth off the swing over the whole fit is none
         damping = float(f"{ratio:.3g}") * (ratio * 2 * math.pi * frequency * samples[-1, 0] > 0.1)
     return frequency, float(damping)

@@ -33,7 +33,7 @@ def test_a_cycle_is_found_and_printed_as_options_and_as_toml(model):
 
 
 def test_columns_and_streams_choose_for_themselves_and_the_choice_is_saved():
-    names = ['a*"\\\n', "b", "c"]
+    names = ['a*"\\\x1b', "b", "c"]
     columns = {"t": np.tile(TIMES, 3), "id": np.repeat(names, 600), "x": [*SWING, *RAMP, *RAMP], "y": np.tile(RAMP, 3)}
     write_log("log.csv", **columns)
     table, said = filtered("log.csv --time t --stream-column id --no-gate --save run.skf")

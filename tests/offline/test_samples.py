@@ -86,11 +86,11 @@ def test_a_column_that_comes_late_gets_the_option_that_mends_it():
     rows = sorted([(t, t, 2 * t, "") for t in TIMES] + [(t + 0.45, t, "", 2 * t) for t in TIMES[::5]])
     _, t, a, b = zip(*rows, strict=True)
     write_log("log.csv", t=t, a=[value and value + 0.1 * e for value, e in zip(a, noise(720), strict=True)], b=b)
-    table, said = filtered(f"log.csv {CV} --sensors 2")
+    table, said = filtered(f"log.csv {CV} --sensors 2 --columns a,b")
     assert re.search("note: column 'b' keeps coming .* late.* --max-delay", said)
     assert table["status"].count("late") == 120
     table, said = filtered("--plot out.png", *suggested(said))
-    assert ("late" in table["status"], "note:" in said) == (False, False)
+    assert ("late" in table["status"], "note:" in said) == (False, False), said
 
 
 def test_coarse_stamps_whose_rate_changes_are_not_trusted():

@@ -20,7 +20,7 @@ def judged(monkeypatch):
 
     def judge(verdict, usable=True, cause=None):
         def diagnose(self) -> Diagnosis:
-            advice = "Look at channel 1, and set gate=False."
+            advice = "Look at channel 0, and set gate=False."
             return dataclasses.replace(real(self), verdict=verdict, usable=usable, cause=cause, advice=advice)
 
         monkeypatch.setattr(AdaptiveFilter, "diagnose", diagnose)
@@ -61,7 +61,7 @@ def test_it_leads_with_trust_and_a_command_for_each_cause(judged, diagnosis, giv
     Path("m.toml").write_text("A = [[1, 0], [0, 1]]\nH = [[1, 0], [0, 1]]")
     _, said = filtered(f"track.csv --time t {given}")
     assert said.startswith(lead)
-    assert ("Look at column 'y', and give --no-gate." in said) == (
+    assert ("Look at column 'x', and give --no-gate." in said) == (
         diagnosis[-1] not in ("converged", "too few samples")
     )
     assert suggested(said) == f"track.csv --time t {then}".split()
