@@ -109,17 +109,20 @@ def _rank(diagnosis: Diagnosis) -> int:
 
 
 def _use_gps(run: LogRun) -> Step | None:
-    if not (run.streams.chosen and find_position(run.log.columns)):
+    if not (run.streams.chosen and (places := find_position(run.log.columns))):
         return None
-    return Step("to get speed and course", {"--model": "gps", "--columns": False})
+    return Step("to get speed and course", {"--model": "gps", "--columns": _list([run.log.columns[k] for k in places])})
 
 
 def _use_clock(run: LogRun) -> Step | None:
-    if not run.log.choice.clock:
-        return None
+    clock = run.log.choice.clock
+    return Step("to place the rows by their stamps", {"--time": _list(clock)}) if clock else None
+
+
+def _list(columns: list[str]) -> str:
     names = io.StringIO()
-    csv.writer(names, lineterminator="").writerow(run.log.choice.clock)
-    return Step("to place the rows by their stamps", {"--time": names.getvalue()})
+    csv.writer(names, lineterminator="").writerow(columns)
+    return names.getvalue()
 
 
 def _look_closer(run: LogRun, typed: list[str]) -> Iterator[Step]:

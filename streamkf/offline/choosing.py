@@ -13,7 +13,7 @@ from streamkf.choice import as_table, as_toml, channels
 from streamkf.choice.contest import choose_axis, fit_cycle
 from streamkf.core.spec import Axis
 from streamkf.errors import InputError
-from streamkf.offline.lookahead import Lookahead, sensor_intervals
+from streamkf.offline.lookahead import sensor_intervals
 from streamkf.offline.recipe import AUTO, Recipe
 from streamkf.offline.stream import Rows
 from streamkf.options import Options
@@ -23,13 +23,13 @@ from streamkf.reader.period import find_period
 MOST_CHOSEN = 64  # channels, over all streams, that get a choice of their own
 
 
-def complete(recipe: Recipe, ahead: Lookahead, names: list[str], dt: float | None) -> Recipe:
+def complete(recipe: Recipe, first: dict[str, Rows], names: list[str], dt: float | None) -> Recipe:
     """Return the recipe with tables that need no more of the log. `names` are the measured columns.
 
     The busiest streams choose for themselves, and all others take the commonest of those choices.
     """
     (wanted,) = recipe.tables
-    seen = sorted(ahead.first_rows().items(), key=lambda item: -len(item[1].y))
+    seen = sorted(first.items(), key=lambda item: -len(item[1].y))
     chosen = {
         stream: _choose(wanted, recipe.settings, rows, names, dt)
         for stream, rows in seen[: max(MOST_CHOSEN // len(names), 1)]

@@ -12,6 +12,7 @@ from streamkf.offline.saved import UNNAMED
 from streamkf.offline.stream import Rows
 from streamkf.reader import Block, LogReader
 from streamkf.reader.opening import PAUSE
+from streamkf.reader.options import Notify
 
 ENOUGH_STAMPS = 1000  # of one stream: they fix its period to a thousandth of its jitter
 MOST_ROWS = 50_000  # held at once for that, however rare a stream is
@@ -78,7 +79,7 @@ class Lookahead:
                 break
         return {name: sensor_intervals(np.array(t), np.concatenate(readings[name])) for name, t in stamps.items()}
 
-    def first_rows(self) -> dict[str, Rows]:
+    def first_rows(self, notify: Notify) -> dict[str, Rows]:
         """Return the rows of each stream from which to choose a model."""
         parts: dict[str, list[Rows]] = defaultdict(list)
         deadline, rows = time.monotonic() + PATIENCE, 0
@@ -86,8 +87,11 @@ class Lookahead:
             rows += len(block.y)
             for name, chosen in by_stream(block).items():
                 parts[name].append(Rows.of(block).cut(chosen).cut(slice(ROWS_TO_CHOOSE[1])))
-            if rows >= ROWS_TO_CHOOSE[1] or (rows >= ROWS_TO_CHOOSE[0] and self._stalls(block, deadline)):
+            stalled = self._stalls(block, deadline)
+            if rows >= ROWS_TO_CHOOSE[1] or (stalled and rows >= ROWS_TO_CHOOSE[0]):
                 break
+            if stalled:
+                notify(f"waiting for {ROWS_TO_CHOOSE[0]} rows to choose a model from. With --model it starts at once")
         return {
             name: Rows._make(None if each[0] is None else np.concatenate(each) for each in zip(*own, strict=True))
             for name, own in parts.items()

@@ -7,13 +7,16 @@ _NAMES = {"lat", "latitude", "breite", "breitengrad"}, {"lon", "long", "lng", "l
 
 
 def find_position(columns: list[str]) -> list[int] | None:
-    """Return the places of the latitude and the longitude, if one column is called like each.
+    """Return the places of the latitude and the longitude, if one column is the most plainly called like each.
 
-    >>> find_position(["ele", "Longitude (°)", "gps.lat"])
+    >>> find_position(["ele", "Longitude (°)", "gps.lat", "gps.lat_error"])
     [2, 1]
     """
-    found = [[k for k, name in enumerate(columns) if known.intersection(words(name))] for known in _NAMES]
-    return [found[0][0], found[1][0]] if len(found[0]) == len(found[1]) == 1 and found[0] != found[1] else None
+    places = []
+    for known in _NAMES:
+        lengths = {k: len(words(name)) for k, name in enumerate(columns) if known.intersection(words(name))}
+        places += [k for k in lengths if lengths[k] == min(lengths.values())] or [-1, -1]
+    return places if len(places) == len(set(places)) == 2 and -1 not in places else None
 
 
 def keep_position(log: LogReader, named: bool) -> None:

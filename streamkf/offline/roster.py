@@ -13,7 +13,7 @@ from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model, alike
 from streamkf.offline import saved
 from streamkf.offline.columns import Column, output_columns, state_names
-from streamkf.offline.lookahead import ROWS_TO_CHOOSE, Lookahead
+from streamkf.offline.lookahead import Lookahead
 from streamkf.offline.recipe import Recipe, Sizes, build_model, require_fit, short_period, spec_for
 from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
@@ -89,9 +89,7 @@ class Streams:
     def _choose(self, ahead: Lookahead) -> None:
         from streamkf.offline.choosing import complete  # which loads much of SciPy
 
-        if self._log.lines.live and not self._plan.smooth and self._log.lines.idle(0.0):
-            self._notify(f"waiting for {ROWS_TO_CHOOSE[0]} rows to choose a model from. With --model it starts at once")
-        self.recipe = complete(self.recipe, ahead, self._log.columns, self._plan.dt)
+        self.recipe = complete(self.recipe, ahead.first_rows(self._notify), self._log.columns, self._plan.dt)
         self._specs = self.recipe.specs()
 
     def writes(self, column: Column) -> bool:

@@ -16,6 +16,7 @@ GAIN_STEP = 0.005  # the gain is read whenever the stream has grown by this shar
 LAGS = 30
 CLIP = 4.0  # deviations; otherwise one wild innovation would make any sequence look white
 GAP = 1.5, 10.0  # usual intervals without a reading that make a gap: on a grid, and at irregular times
+AROUND = 4  # intervals on each side that say what is usual
 PIECE = 2**14  # smoothed rows that are thinned at once
 SERIES = ("time", "stamp", "measured", "estimate", "lower", "upper", "gain", "outlier", "gap_start", "gap_end")
 
@@ -37,7 +38,7 @@ class Trace:
         self.m, self.learning = m, not (traits.gps or traits.regression)
         """Whether it has a gain and innovations for each measured column."""
         self._low, self._high = np.empty((2, 0, len(SERIES), len(self.drawn)))
-        self._last_time, self._last_read, self._origin = np.nan, np.full(m, np.nan), np.empty((0, 2))
+        self._last_time, self._last_read, self._origin = np.nan, [np.empty(0)] * m, np.empty((0, 2))
         self._recent = np.full((LAGS, m), np.nan)
         self._products, self._pairs = np.zeros((LAGS + 1, m)), np.zeros((LAGS + 1, m))
 
@@ -150,11 +151,12 @@ class Trace:
         for j in range(self.m):
             (read,) = np.nonzero(~np.isnan(stamps[:, j]))
             times = np.append(self._last_read[j], stamps[read, j])
-            steps = np.nan_to_num(np.diff(times))
-            usual = np.maximum(median_filter(np.pad(steps, 4, constant_values=dt), 9)[4:-4], dt)
+            steps, count = np.diff(times, prepend=times[:1]), len(read)
+            usual = np.maximum(median_filter(steps, 2 * AROUND + 1, mode="mirror"), dt)[len(steps) - count :]
+            steps, ends = steps[len(steps) - count :], stamps[read, j]
             long = steps > GAP[not self.stream.regular] * usual
-            gaps[:, read[long], j] = (times[:-1] + usual / 2)[long], (times[1:] - usual / 2)[long]
-            self._last_read[j] = times[-1]
+            gaps[:, read[long], j] = (ends - steps + usual / 2)[long], (ends - usual / 2)[long]
+            self._last_read[j] = times[-2 * AROUND :]
         return gaps
 
     def _keep(self, table: Array) -> None:

@@ -33,6 +33,17 @@ def test_a_log_in_two_parts_gives_the_estimates_of_the_whole(saved, model):
     assert streamkf("export-c run.skf --stream early").code == 0
 
 
+@pytest.mark.parametrize(("before", "after"), [("--plot a.svg", ""), ("", "--plot a.svg")])
+def test_a_plot_of_one_part_changes_no_estimate_of_the_next(before, after):
+    for name, rows in (("first", slice(450)), ("second", slice(450, None))):
+        write_log(f"{name}.csv", x=np.nan_to_num(TRACK[rows, 0], nan=TRACK[0, 0]))
+    found = []
+    for first, second in ((before, after), ("", "")):
+        filtered(f"first.csv --model constant-velocity --save run.skf {first}")
+        found.append(filtered(f"second.csv --resume run.skf {second}")[0])
+    assert found[0] == found[1]
+
+
 def test_the_librarys_own_bytes_resume():
     f = AdaptiveFilter(TRACKER)
     f.run(TRACK[::-1])
