@@ -299,13 +299,14 @@ class AdaptiveFilter:
         learn = contents.learn if learn is None else _flag("learn", learn)
         f = setup.blank(model, settings, learn, learn or contents.learns_cov)
         exact = (settings, learn) == (before, contents.learn)
+        same_window = msgspec.structs.replace(settings, error_bars=before.error_bars) == before
         light = {name: getattr(before, name) for name in _LIGHT}
         same_learner = exact or (msgspec.structs.replace(settings, **light), learn) == (before, contents.learn)
         self = cls.__new__(cls)
         self._attach(f, model, settings)
         self._start_delay()
         try:
-            restored = same_learner and working.restore(f, contents.working, with_window=exact)
+            restored = same_learner and working.restore(f, contents.working, with_window=same_window)
             if not restored:
                 lasting.rebuild(f, model, contents.lasting.named())
             if not 0 <= f.events.read <= f.events.written:

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamkf import AdaptiveFilter
+from streamkf import AdaptiveFilter, Model
 from streamkf.offline.saved import load
+from streamkf.simulation import simulate
 from tests.offline.rig import TIMES, TRACK, TRACKER, filtered, numbers, streamkf, write_log
 
 OPTIONS = "--time t --stream-column id"
@@ -35,11 +36,12 @@ def test_a_log_in_two_parts_gives_the_estimates_of_the_whole(saved, model):
 
 @pytest.mark.parametrize(("before", "after"), [("--plot a.svg", ""), ("", "--plot a.svg")])
 def test_a_plot_of_one_part_changes_no_estimate_of_the_next(before, after):
-    for name, rows in (("first", slice(450)), ("second", slice(450, None))):
-        write_log(f"{name}.csv", x=np.nan_to_num(TRACK[rows, 0], nan=TRACK[0, 0]))
+    y = simulate(Model.random_walk(), 1.0, 9.0, 4000, seed=0).y[:, 0]
+    write_log("first.csv", x=y[:3000])
+    write_log("second.csv", x=y[3000:])
     found = []
     for first, second in ((before, after), ("", "")):
-        filtered(f"first.csv --model constant-velocity --save run.skf {first}")
+        filtered(f"first.csv --model random-walk --save run.skf {first}")
         found.append(filtered(f"second.csv --resume run.skf {second}")[0])
     assert found[0] == found[1]
 
