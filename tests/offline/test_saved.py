@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamkf import AdaptiveFilter
+from streamkf import AdaptiveFilter, Model
 from streamkf.offline.saved import load
+from streamkf.simulation import simulate
 from tests.offline.rig import TIMES, TRACK, TRACKER, filtered, numbers, streamkf, write_log
 
 OPTIONS = "--time t --stream-column id"
@@ -31,6 +32,18 @@ def test_a_log_in_two_parts_gives_the_estimates_of_the_whole(saved, model):
     second, _ = filtered(f"second.csv {model} {OPTIONS} --resume run.skf --save run.skf")
     assert {name: saved[name] + second[name] for name in saved} == whole
     assert streamkf("export-c run.skf --stream early").code == 0
+
+
+@pytest.mark.parametrize(("before", "after"), [("--plot a.svg", ""), ("", "--plot a.svg")])
+def test_a_plot_of_one_part_changes_no_estimate_of_the_next(before, after):
+    y = simulate(Model.random_walk(), 1.0, 9.0, 4000, seed=0).y[:, 0]
+    write_log("first.csv", x=y[:3000])
+    write_log("second.csv", x=y[3000:])
+    found = []
+    for first, second in ((before, after), ("", "")):
+        filtered(f"first.csv --model random-walk --save run.skf {first}")
+        found.append(filtered(f"second.csv --resume run.skf {second}")[0])
+    assert found[0] == found[1]
 
 
 def test_the_librarys_own_bytes_resume():
