@@ -6,7 +6,9 @@ Each wraps one `AdaptiveFilter`, which is its `filter`. Beside the model, all of
 - `time`: the feature with the time, in seconds or as a datetime. Gaps and late samples are then recognised.
 - `drift_detector`: a River drift detector. It is fed the size of each normalised innovation, and learning restarts
   whenever it detects a drift.
-- Any other keyword of `AdaptiveFilter`, such as `gain` or `window`.
+- `accuracy`: the feature with the readings' own standard deviation, or one for each channel.
+- `regressors`: for `Model.regression`, one feature for each coefficient. A sample that lacks one is missing.
+- Any other keyword of `AdaptiveFilter`, such as `gain`, `wrap` or `max_delay`.
 
 A feature that is absent, None or NaN is missing.
 """
@@ -20,7 +22,7 @@ import numpy as np
 from river import base
 from river.time_series.base import Forecaster
 
-from streamkf.core.arrays import Array, as_count
+from streamkf.core.arrays import Array, as_count, as_floats
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
@@ -38,25 +40,47 @@ Names = str | Sequence[Hashable]
 class _Filtering(base.Estimator):
     """What the three share: the filter, and its drift detector."""
 
+    # An estimator that an earlier release pickled has none of these of its own.
+    accuracy: Names | None = None
+    regressors: Names | None = None
+    _accuracy: tuple[Hashable, ...] = ()
+    _regressors: tuple[Hashable, ...] = ()
+
     def __init__(
         self,
         model: Model,
         inputs: Names | None = None,
         time: Hashable | None = None,
         drift_detector: base.DriftDetector | None = None,
+        *,
+        accuracy: Names | None = None,
+        regressors: Names | None = None,
         **options: Any,
     ) -> None:
         if drift_detector is not None and not isinstance(drift_detector, base.DriftDetector):
             raise InputError(f"drift_detector must be a river.base.DriftDetector of numbers, got {drift_detector!r}")
         self.filter = AdaptiveFilter(model, **options)
         self._inputs = _names("inputs", inputs, model.p, "column of B")
+        self._accuracy = _listed(accuracy)
+        if len(self._accuracy) > 1:
+            _names("accuracy", accuracy, model.m, "row of H")
+        if model._traits.regression:
+            self._regressors = _names("regressors", regressors, model.n, "coefficient")
+        elif regressors is not None:
+            raise InputError(f"regressors must be None unless the model is a Model.regression, got {regressors!r}")
         self.model, self.inputs, self.time = model, inputs, time
+        self.accuracy, self.regressors = accuracy, regressors
         self.drift_detector, self.options = drift_detector, options
         self._readings = np.zeros(model.m, int)
 
     def _step(self, f: AdaptiveFilter, y: Any, x: Features) -> Estimate:
-        u = _values(x, self._inputs)
-        return f.step(y, u or None, None if self.time is None else x.get(self.time))
+        u, t, H = _values(x, self._inputs), None if self.time is None else x.get(self.time), None
+        if self._regressors and np.isnan(H := self._regressors_in(x)).any():
+            y = H = None
+        return f.step(y, u or None, t, accuracy=_values(x, self._accuracy) or None, H=H)
+
+    def _regressors_in(self, x: Features) -> Array:
+        return as_floats("regressors", _values(x, self._regressors))
 
     def _note(self, estimate: Estimate) -> None:
         """Follow up a sample that the filter has taken."""
@@ -76,6 +100,8 @@ class _Filtering(base.Estimator):
 class _OnFeatures(_Filtering):
     """An estimator whose measurements are among the features."""
 
+    _latest: tuple[Features, list[Any], Any] | None = None  # the last dictionary learned, its values, and its answer
+
     def __init__(
         self,
         model: Model,
@@ -83,11 +109,13 @@ class _OnFeatures(_Filtering):
         inputs: Names | None = None,
         time: Hashable | None = None,
         drift_detector: base.DriftDetector | None = None,
+        *,
+        accuracy: Names | None = None,
+        regressors: Names | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(model, inputs, time, drift_detector, **options)
+        super().__init__(model, inputs, time, drift_detector, accuracy=accuracy, regressors=regressors, **options)
         self.features, self._channels = features, _names("features", features, model.m, "row of H")
-        self._latest: tuple[Features, list[Any], Any] | None = None
 
     def _answer(self, estimate: Estimate) -> Any:
         """Return what the estimator says of a sample with this estimate."""
@@ -113,7 +141,7 @@ class _OnFeatures(_Filtering):
         return self.__dict__ | {"_latest": None}
 
     def _used(self, x: Features) -> list[Any]:
-        return _values(x, (*self._channels, *self._inputs, self.time))
+        return _values(x, (*self._channels, *self._inputs, *self._accuracy, *self._regressors, self.time))
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -133,18 +161,31 @@ class KalmanForecaster(_Filtering, Forecaster):
     """
 
     def learn_one(self, y: Any, x: Features | None = None) -> None:
-        """Take the next measurement, with the features that hold its inputs and time."""
+        """Take the next measurement, with the features that hold its inputs, time, accuracy and regressors."""
         self._note(self._step(self.filter, y, x or {}))
 
     def forecast(self, horizon: int, xs: Sequence[Features] | None = None) -> list[Any]:
-        """Return the next `horizon` measurements, one period apart. `xs` has their inputs; otherwise the last holds."""
-        horizon, u = as_count("horizon", horizon, least=0), None
-        if xs is not None and self._inputs:
-            if len(xs) != horizon:
-                raise InputError(f"xs must have features for each of the {horizon} steps, got {len(xs)}")
-            u = [_values(x or {}, self._inputs) for x in xs]
+        """Return the next `horizon` measurements, one period apart.
+
+        `xs` has their inputs; otherwise the last holds. A regression needs `xs`, with every regressor.
+        """
+        horizon = as_count("horizon", horizon, least=0)
+        steps = [x or {} for x in (() if xs is None else xs)]
+        if len(steps) != horizon and (self._regressors or (self._inputs and xs is not None)):
+            raise InputError(f"xs must have features for each of the {horizon} steps, got {len(steps)}")
+        if self._regressors:
+            return [self._regress(x) for x in steps]
+        u = [_values(x, self._inputs) for x in steps] if self._inputs and steps else None
         mean = self.filter.forecast(horizon, u).mean
         return list((mean[:, 0] if self.model.m == 1 else mean).tolist())
+
+    def _regress(self, x: Features) -> float:
+        H = self._regressors_in(x)
+        if (lacking := ~np.isfinite(H)).any():
+            raise InputError(
+                f"xs must give every regressor a number, but {self._regressors[lacking.argmax()]!r} has none"
+            )
+        return float(H @ self.filter.state)
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -172,9 +213,14 @@ class KalmanTransformer(_OnFeatures, base.Transformer):
         time: Hashable | None = None,
         drift_detector: base.DriftDetector | None = None,
         prefix: str = "kalman_",
+        *,
+        accuracy: Names | None = None,
+        regressors: Names | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(model, features, inputs, time, drift_detector, **options)
+        super().__init__(
+            model, features, inputs, time, drift_detector, accuracy=accuracy, regressors=regressors, **options
+        )
         self.prefix = prefix
 
     @property
@@ -188,13 +234,13 @@ class KalmanTransformer(_OnFeatures, base.Transformer):
         if y is not None:  # only a pipeline that has asked about x already passes a target
             self._latest = None
 
-    def _answer(self, estimate: Estimate) -> list[float]:
-        return list(estimate.state.tolist())
+    def _answer(self, estimate: Estimate) -> dict[str, float]:
+        states = zip(self.model.states, estimate.state.tolist(), estimate.known, strict=True)
+        return {name: value for name, value, known in states if known}
 
     def transform_one(self, x: Features) -> dict[Any, Any]:
-        """Return x with the states added."""
-        states = zip(self.model.states, self._ask(x), strict=True)
-        return {**x, **{f"{self.prefix}{name}": value for name, value in states}}
+        """Return x with the states added. One that no reading has told of yet is left out."""
+        return {**x, **{f"{self.prefix}{name}": value for name, value in self._ask(x).items()}}
 
 
 class KalmanAnomalyDetector(_OnFeatures, base.AnomalyDetector):
@@ -226,8 +272,12 @@ def _values(x: Features, names: tuple[Hashable, ...]) -> list[Any]:
     return [x.get(name) for name in names]
 
 
+def _listed(names: Names | None) -> tuple[Hashable, ...]:
+    return () if names is None else tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+
+
 def _names(argument: str, names: Names | None, count: int, part: str) -> tuple[Hashable, ...]:
-    listed = () if names is None else tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    listed = _listed(names)
     if len(listed) != count:
         raise InputError(f"{argument} must name one feature for each {part}, {count} in all, got {names!r}")
     return listed

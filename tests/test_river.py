@@ -1,7 +1,9 @@
+import gzip
 import pickle
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -205,6 +207,99 @@ def test_adwin_notices_a_change_of_noise_and_nothing_else():
     assert 2000 < fired[0] < 2200
 
 
+def transformed(transformer, xs):
+    found = []
+    for x in xs:
+        answer = transformer.transform_one(x)
+        found.append([answer[f"kalman_{name}"] for name in transformer.model.states])
+        transformer.learn_one(x)
+    return np.array(found)
+
+
+def test_a_state_is_left_out_until_a_reading_has_told_of_it():
+    transformer = KalmanTransformer(Model.random_walk(2), ["a", "b"])
+    assert transformer.transform_one({}) == {}
+    transformer.learn_one({"a": 5.0})
+    assert transformer.transform_one({}) == {"kalman_level_0": pytest.approx(5)}
+    assert transformer.transform_one({"b": 7.0})["kalman_level_1"] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("accuracy", ["s0", ["s0", "s1"]])
+def test_accuracy_comes_from_features_and_is_held(accuracy):
+    run, xs = tracked(150)
+    stated = np.random.default_rng(0).uniform(0.5, 5, (150, 2))
+    stated[5::7] = np.nan
+    for x, row in zip(xs, stated.tolist(), strict=True):
+        x |= {} if np.isnan(row[0]) else {"s0": row[0], "s1": row[1]}
+    expected = AdaptiveFilter(TRACKER).run(run.y, accuracy=stated[:, :1] if accuracy == "s0" else stated).state
+    transformer = KalmanTransformer(TRACKER, ["ipsos", "gallup"], accuracy=accuracy).clone()
+    assert_array_equal(transformed(transformer, xs), expected)
+    assert not np.allclose(expected, AdaptiveFilter(TRACKER).run(run.y).state)
+
+
+def test_a_reading_that_admits_to_being_poor_is_less_of_an_anomaly():
+    detector = KalmanAnomalyDetector(LEVEL, "v", accuracy="s")
+    scores(detector, [{"v": v, "s": 1.0} for v in simulate(LEVEL, 0.01, 1, 200, seed=0).y[:, 0]])
+    assert detector.score_one({"v": 50.0, "s": 100.0}) < 3 < 10 < detector.score_one({"v": 50.0, "s": 1.0})
+    with pytest.raises(InputError, match="accuracy must be a standard deviation above 0"):
+        detector.learn_one({"v": 1.0, "s": -1.0})
+    assert detector.filter.stats.samples == 200
+
+
+def test_a_regression_takes_its_regressors_from_features():
+    rng, model = np.random.default_rng(0), Model.regression(2)
+    H = rng.normal(size=(300, 2))
+    y = H @ [3.0, -2.0] + rng.normal(scale=0.1, size=300)
+    xs = [{"a": a, "b": b, "v": v} for (a, b), v in zip(H.tolist(), y.tolist(), strict=True)]
+    del xs[100]["a"]
+    y[100] = np.nan
+    expected = AdaptiveFilter(model).run(y, H=H).state
+    assert_array_equal(transformed(KalmanTransformer(model, "v", regressors=["a", "b"]), xs), expected)
+
+    forecaster = KalmanForecaster(model, regressors=["a", "b"]).clone()
+    detector = KalmanAnomalyDetector(model, "v", regressors=["a", "b"])
+    for x in xs:
+        forecaster.learn_one(x["v"], x)
+        detector.learn_one(x)
+    assert forecaster.forecast(2, [{"a": 1, "b": 0}, {"a": 10, "b": 10}]) == pytest.approx([3, 10], rel=0.1)
+    assert detector.score_one({"a": 1, "b": 0, "v": 3}) < 3 < detector.score_one({"a": 0, "b": 1, "v": 3})
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"correlated": True}, {"timing": "grid"}, {"max_delay": 5.0}, {"wrap": 360}, {"counter": True}],
+    ids=str,
+)
+def test_the_filters_settings_reach_it_and_its_previews(settings):
+    """The readings climb, and start again at 360. The stamps are uneven, and some are out of order."""
+    rng, model = np.random.default_rng(0), Model.constant_velocity(1.0)
+    t = np.cumsum(rng.uniform(0.5, 1.5, 120))
+    t[[50, 51, 90, 91]] = t[[51, 50, 91, 90]]
+    y = (7 * t + rng.normal(scale=0.1, size=120)) % 360
+    expected = AdaptiveFilter(model, **settings).run(y, t=t).state
+    transformer = KalmanTransformer(model, "v", time="t", **settings).clone()
+    assert_array_equal(transformed(transformer, [{"v": v, "t": at} for v, at in zip(y, t, strict=True)]), expected)
+    assert not np.array_equal(expected, AdaptiveFilter(model).run(y, t=t).state)
+
+
+def test_estimators_pickled_by_the_first_release_go_on():
+    """Each was given y = 2 t + noise of deviation 0.1 for t = 0 to 199, by release 0.1.0. So was the pipeline."""
+    saved = pickle.loads(gzip.decompress(Path(__file__).with_name("river_0.1.0.pickle.gz").read_bytes()))
+    forecaster, transformer, detector, pipeline = saved
+    x = {"v": 400.0, "t": 200.0}
+    assert forecaster.forecast(2) == pytest.approx([400, 402], abs=0.5)
+    assert transformer.transform_one(x)["k_velocity"] == pytest.approx(2, abs=0.1)
+    assert detector.score_one(x) < 3 < detector.score_one(x | {"v": 410.0})
+    assert pipeline.transform_one(x) == {"kalman_position": pytest.approx(400, abs=0.5)}
+    forecaster.learn_one(400.0, x)
+    for estimator in saved[1:]:
+        estimator.learn_one(x)
+    for estimator in saved[:3]:
+        assert pickle.loads(pickle.dumps(estimator)).filter.stats.samples == 201
+        assert estimator.clone().filter.options.window == 64
+        assert "accuracy=None" in repr(estimator)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -212,6 +307,11 @@ def test_adwin_notices_a_change_of_noise_and_nothing_else():
         (lambda: KalmanForecaster(HEATER), "inputs must name one feature for each column of B, 2 in all"),
         (lambda: KalmanTransformer(TRACKER, "xy"), "features must name one feature for each row of H, 2 in all"),
         (lambda: KalmanForecaster(LEVEL, drift_detector=drift.binary.DDM()), "drift_detector must be"),
+        (lambda: KalmanForecaster(LEVEL, accuracy=["a", "b"]), "accuracy must name one feature for each row of H, 1"),
+        (lambda: KalmanForecaster(Model.regression(2)), "regressors must name one feature for each coefficient, 2"),
+        (lambda: KalmanForecaster(LEVEL, regressors="a"), "unless the model is a Model.regression"),
+        (lambda: KalmanForecaster(Model.regression(1), regressors="a").forecast(1), "each of the 1 steps, got 0"),
+        (lambda: KalmanForecaster(Model.regression(1), regressors="a").forecast(1, [{"b": 1}]), "'a' has none"),
         (lambda: KalmanForecaster(LEVEL, windo=3), "windo"),
         (lambda: KalmanForecaster(LEVEL).forecast(-1), "horizon must be"),
         (lambda: KalmanForecaster(HEATER, ["a", "b"]).forecast(2, [{}]), "each of the 2 steps, got 1"),
