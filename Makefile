@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-spark lint bench bench-spark clean
 
 demo: .venv/has-plot
 	$(BIN)/streamkf demo
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q
+
+test-spark: .venv/has-test .venv/has-spark
+	$(BIN)/python -m pytest -q tests/spark
 
 lint: .venv/has-test
 	$(BIN)/ruff check .
@@ -16,6 +19,9 @@ lint: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks
+
+bench-spark: .venv/has-test .venv/has-spark
+	$(BIN)/python -m benchmarks.spark
 
 clean:
 	rm -rf .venv
