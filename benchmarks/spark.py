@@ -26,10 +26,10 @@ from streamkf.spark._columns import Packing
 from streamkf.spark._query import with_state
 
 MODEL = Model.constant_velocity(1.0)
-STREAMS = 1_000, 10_000, 100_000
+STREAMS = 10, 1_000, 10_000, 100_000
 ROWS = 10  # of each stream in a micro-batch: sensors at 1 Hz, and a trigger of 10 s
 DENSE = 1_000, 600  # streams and rows of a case that shows the cost of a row
-BUDGET = 30_000  # streams times measured micro-batches, of which there are from one to five
+TURNS, BUDGET = 3, 20_000  # micro-batches that are measured, but fewer where that would be more streams than this
 LOOPBACK = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false"}
 ENVIRONMENT = {
     "SPARK_LOCAL_IP": "127.0.0.1",
@@ -90,13 +90,13 @@ class Query:
         """Return the seconds that a micro-batch takes, by the clock and of CPU."""
         draft = self._inbox.with_name("draft")
         rows.to_parquet(draft)
-        began, cpu = time.perf_counter(), cpu_seconds()
+        before = cpu_seconds()
         draft.rename(self._inbox / f"{rows['t'].iloc[0]}.parquet")
         self.running.processAllAvailable()
-        spent = time.perf_counter() - began, cpu_seconds() - cpu
+        cpu = cpu_seconds() - before
         self.progress = next(each for each in reversed(self.running.recentProgress) if each.numInputRows)
         assert self.progress.sink.numOutputRows == len(rows)
-        return spent
+        return self.progress.durationMs["triggerExecution"] / 1000, cpu
 
 
 def micro_batches(streams: int, rows: int) -> Iterator[pd.DataFrame]:
@@ -119,7 +119,7 @@ def measure(spark: SparkSession, streams: int, rows: int) -> list[str]:
         ours.take(first := next(batches))
         peer.take(first[:1000])
         turns = []
-        for _ in range(min(max(BUDGET // streams, 1), 5 if rows == ROWS else 3)):
+        for _ in range(min(max(BUDGET // streams, 1), TURNS)):
             turns.append((*ours.take(batch := next(batches)), *peer.take(batch)))
         state, last = ours.progress.stateOperators[0], ours.progress.batchId + 1
         written = sum(file.stat().st_size for file in ours.checkpoint.glob(f"state/0/*/{last}[._]*changelog"))
@@ -130,23 +130,24 @@ def measure(spark: SparkSession, streams: int, rows: int) -> list[str]:
     return [
         f"{streams:,}",
         str(rows),
+        f"{wall:.1f} s",
         f"{streams * rows / wall:,.0f}",
         f"{streams * rows / peer_wall:,.0f}",
         f"{peer_wall / wall:.2f}",
         f"{peer_cpu / cpu:.2f}",
         f"{1e3 * cpu / streams:.2f} ms",
-        f"{state.customMetrics['rocksdbTotalBytesWritten'] / 1e6:,.0f} MB",
-        f"{written / 1e6:,.0f} MB",
+        f"{state.customMetrics['rocksdbTotalBytesWritten'] / 1e6:,.1f} MB",
+        f"{written / 1e6:,.1f} MB",
     ]
 
 
 def main() -> None:
     cases = [(int(streams), ROWS) for streams in sys.argv[1:]] or [DENSE, *((streams, ROWS) for streams in STREAMS)]
-    print("| Streams | Rows each | Rows/s | Peer's rows/s | Speed ratio | By CPU | CPU a stream | State | Checkpoint |")
-    print("|---:" * 9 + "|", flush=True)
+    print("| Streams | Rows each | Time | Rows/s | Peer | Speed ratio | By CPU | CPU a stream | State | Checkpoint |")
+    print("|---:" * 10 + "|", flush=True)
     began, busy_before = time.perf_counter(), psutil.cpu_times()
-    with cluster({}) as spark:
-        measure(spark, 2_000, ROWS * 2)  # lets the JVMs compile their hot paths
+    with cluster({"spark.sql.streaming.pollingDelay": "200ms"}) as spark:  # so that the waiting query is quiet
+        measure(spark, 1_000, 100)  # lets the JVMs compile their hot paths
         for case in cases:
             print(f"| {' | '.join(measure(spark, *case))} |", flush=True)
         elapsed, busy = time.perf_counter() - began, psutil.cpu_times()

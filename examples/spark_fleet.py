@@ -7,6 +7,7 @@ run takes every filter from the checkpoint. Then the whole history is smoothed. 
 import os
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,9 @@ def run(spark: SparkSession, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    notice = "PySpark does not yet fully support pandas"  # which it would repeat at every call
+    warnings.filterwarnings("ignore", notice)
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable, PYTHONWARNINGS=f"ignore:{notice}")
     settings = {
         "spark.driver.host": "127.0.0.1",
         "spark.ui.enabled": "false",
