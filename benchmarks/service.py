@@ -27,7 +27,7 @@ def message_cost(dims: int) -> Row:
         costs = [(ours.cpu(part), theirs.cpu(part)) for part in _rounds(singles(samples(ROUNDS * MESSAGES, dims)))]
     mine, peer = np.median(costs, axis=0) * 1e6
     what = f"CPU for each JSON message, {SHAPES[dims]}"
-    return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}", "at most 2 times"
+    return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}"
 
 
 def json_batches(dims: int) -> Row:
@@ -49,7 +49,7 @@ def _throughput(client: Client, messages: list[Message], formats: str, dims: int
         client.exchange(part, window=20)
         rates.append(len(part) * BATCH / (time.perf_counter() - start))
     rate = statistics.median(rates) / 1e6
-    return f"Batches of {BATCH}, {formats}, {SHAPES[dims]}", f"{rate:.2f} million samples/s", "", "", "1 million"
+    return f"Batches of {BATCH}, {formats}, {SHAPES[dims]}", f"{rate:.2f} million samples/s", "", ""
 
 
 def _beat(client: Client, messages: list[Message]) -> list[float]:
@@ -68,7 +68,7 @@ def relay_latency() -> Row:
     median, tail = np.percentile(trips, [50, 99], axis=(0, 2))
     mine, peer = (f"{median[k]:.2f} ms ({tail[k]:.2f})" for k in range(2))
     what = "Round trip at 1 kHz, median (99th percentile), (2, 1)"
-    return what, mine, f"{peer}, a bare relay", f"{median[0] / median[1]:.2f}", ""
+    return what, mine, f"{peer}, a bare relay", f"{median[0] / median[1]:.2f}"
 
 
 def latency(dims: int) -> Row:
@@ -76,8 +76,8 @@ def latency(dims: int) -> Row:
     with service(dims) as learning, service(dims, learn=False) as fixed:
         trips = [(_beat(learning, part), _beat(fixed, part)) for part in _rounds(messages)]
     mine, peer = np.percentile(trips, 99, axis=(0, 2))
-    what, target = f"Round trip at 1 kHz, 99th percentile, {SHAPES[dims]}", "at most 2 times, under 1 ms"
-    return what, f"{mine:.2f} ms", f"{peer:.2f} ms, learning off", f"{mine / peer:.2f}", target
+    what = f"Round trip at 1 kHz, 99th percentile, {SHAPES[dims]}"
+    return what, f"{mine:.2f} ms", f"{peer:.2f} ms, learning off", f"{mine / peer:.2f}"
 
 
 def quiet_beside_newcomers() -> Row:
@@ -94,7 +94,7 @@ def quiet_beside_newcomers() -> Row:
     mine, peer = np.percentile(beside, 99), np.percentile(alone, 99)
     what = f"A quiet stream's round trip while {NEWCOMERS:,} start, 99th percentile (worst)"
     figures = f"{mine:.2f} ms ({max(beside):.1f})", f"{peer:.2f} ms ({max(alone):.1f}), alone"
-    return what, *figures, f"{mine / peer:.2f}", ""
+    return what, *figures, f"{mine / peer:.2f}"
 
 
 def start_up() -> Row:
@@ -103,7 +103,7 @@ def start_up() -> Row:
         start = time.perf_counter()
         with service(store=True):
             seconds.append(time.perf_counter() - start)
-    return "`serve` is ready, kernels cached", f"{statistics.median(seconds):.2f} s", "", "", "2 s"
+    return "`serve` is ready, kernels cached", f"{statistics.median(seconds):.2f} s", "", ""
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ from streamkf.service.process import ServiceProcess
 from streamkf.simulation import simulate
 
 Message = tuple[bytes, bytes]
-Row = tuple[str, str, str, str, str]
+Row = tuple[str, str, str, str]
 
 DT = 0.1
 CONFIG = """
@@ -108,9 +108,9 @@ def service(
 
 
 @contextmanager
-def relay() -> Iterator[Client]:
+def relay(batched: bool = False) -> Iterator[Client]:
     """Run the peer."""
-    command, root = [sys.executable, "-m", __name__], Path(__file__).parents[1]
+    command, root = [sys.executable, "-m", __name__, *["batched"] * batched], Path(__file__).parents[1]
     with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as process:
         try:
             with _context() as context:
@@ -148,7 +148,7 @@ def batches(track: list[dict], size: int, streams: int = 1) -> list[Message]:
 
 def print_table(rows: Sequence[Row]) -> None:
     """Print a Markdown table."""
-    for row in [("What", "Figure", "Peer", "Ratio", "Target"), ["---"] * 5, *rows]:
+    for row in [("What", "Figure", "Peer", "Ratio"), ["---"] * 4, *rows]:
         print(f"| {' | '.join(row)} |", flush=True)
 
 

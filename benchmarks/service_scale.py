@@ -25,8 +25,8 @@ def by_streams() -> Iterator[Row]:
             grown = client.memory() - empty
         one = one or cost
         what = f"CPU for each message, {streams:,} stream{'s' * (streams > 1)}"
-        yield what, f"{cost:.1f} µs", f"{one:.1f} µs, one stream", f"{cost / one:.2f}", ""
-    yield f"Memory for each of {streams:,} streams, (2, 1)", f"{grown / streams / 1024:.1f} KiB", "", "", "64 KiB"
+        yield what, f"{cost:.1f} µs", f"{one:.1f} µs, one stream", f"{cost / one:.2f}"
+    yield f"Memory for each of {streams:,} streams, (2, 1)", f"{grown / streams / 1024:.1f} KiB", "", ""
 
 
 def over_time(streams: int = 100) -> Row:
@@ -37,7 +37,7 @@ def over_time(streams: int = 100) -> Row:
         client.exchange(messages[len(messages) // 10 :], window=20)
         late = client.memory() / 2**20
     what = f"Memory after {LONG_RUN // 10**6} million samples of {streams} streams"
-    return what, f"{late:.1f} MiB", f"{early:.1f} MiB, after the first tenth", f"{late / early:.3f}", "flat"
+    return what, f"{late:.1f} MiB", f"{early:.1f} MiB, after the first tenth", f"{late / early:.3f}"
 
 
 def main() -> None:

@@ -3,17 +3,24 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 from filterpy.kalman import KalmanFilter as FilterPy
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
 
 from benchmarks.cases import CV, CV3, case
+from benchmarks.peers import imm_bank
+from benchmarks.scenes import manoeuvring, tracked
 from benchmarks.service_rig import print_table
-from streamkf import AdaptiveFilter
+from benchmarks.yardsticks import integrators
+from streamkf import AdaptiveFilter, Model, smooth
 
 SAMPLES, STEPS = 200_000, 20_000
+TRACKER = Model.constant_velocity(0.1)
 ROUNDS = 5  # the contestants take turns, and each gives its best
 
 
@@ -80,12 +87,25 @@ def fixed_gain(A, H, K, y):
     return states
 
 
-def faster(what, mine, peer, name, target=""):
-    return what, f"{mine:.3g} µs", f"{peer:.3g} µs, {name}", f"{peer / mine:.1f} times faster", target
+def told(y, A, Q, r, kind=KalmanFilter):
+    """statsmodels for a tracker whose A and Q are given for each interval, or once for all."""
+    peer = kind(1, 2, design=[[1.0, 0.0]], selection=np.eye(2), obs_cov=[[r]])
+    peer.bind(y[:, None].copy())
+    peer["transition"], peer["state_cov"] = (np.asfortranarray(np.moveaxis(each, 0, -1)) for each in (A, Q))
+    peer.initialize_known(np.zeros(2), 1e4 * np.eye(2))
+    return peer
 
 
-def runs(shape, each, targeted):
-    y, model, rounds = readings(each), each.model, ROUNDS if targeted else 2
+def slower(what, mine, peer, name):
+    return what, f"{mine:.3g} µs", f"{peer:.3g} µs, {name}", f"{mine / peer:.1f} times slower"
+
+
+def faster(what, mine, peer, name):
+    return what, f"{mine:.3g} µs", f"{peer:.3g} µs, {name}", f"{peer / mine:.1f} times faster"
+
+
+def runs(shape, each):
+    y, model, rounds = readings(each), each.model, ROUNDS if each.model.n <= 6 else 2
     K = AdaptiveFilter(model).filter_gain
     mine, full, lean, floor = race(
         SAMPLES,
@@ -95,15 +115,15 @@ def runs(shape, each, targeted):
         lambda: lambda: fixed_gain(model.A, model.H, K, y),
         rounds=rounds,
     )
-    yield faster(f"`run`, {shape}", mine, full, "statsmodels `filter`", "10 times" * targeted)
+    yield faster(f"`run`, {shape}", mine, full, "statsmodels `filter`")
     yield faster("", mine, lean, "statsmodels `loglike`")
-    yield "", f"{mine:.3g} µs", f"{floor:.3g} µs, a fixed-gain loop", f"{mine / floor:.1f} times slower", ""
+    yield slower("", mine, floor, "a fixed-gain loop")
     y = readings(each, lost_rows=0.3)
     mine, full = race(SAMPLES, lambda: ours(each, y), lambda: statsmodels(each, y).filter, rounds=rounds)
-    yield faster(f"`run`, 30% missing, {shape}", mine, full, "statsmodels `filter`", "3 times" * targeted)
+    yield faster(f"`run`, 30% missing, {shape}", mine, full, "statsmodels `filter`")
 
 
-def steps(shape, each, targeted):
+def steps(shape, each):
     rows = list(readings(each, STEPS))
 
     def mine():
@@ -126,7 +146,7 @@ def steps(shape, each, targeted):
 
         return work
 
-    yield faster(f"`step`, {shape}", *race(STEPS, mine, filterpy), "filterpy", "10 times" * targeted)
+    yield faster(f"`step`, {shape}", *race(STEPS, mine, filterpy), "filterpy")
 
 
 def worst_step(shape, each):
@@ -141,13 +161,54 @@ def worst_step(shape, each):
             taken[k] = 1e6 * (time.perf_counter() - start)
     typical, worst = np.median(times), times.min(axis=0).max()
     what = f"worst `step`, with gaps and a change, {shape}"
-    return (
-        what,
-        f"{worst:.0f} µs ({times.max():.0f} with pauses)",
-        f"{typical:.2g} µs, the median",
-        f"{worst / typical:.0f}",
-        "",
+    ours = f"{worst:.0f} µs ({times.max():.0f} with pauses)"
+    return what, ours, f"{typical:.2g} µs, the median", f"{worst / typical:.0f} times as long"
+
+
+def uneven():
+    rng = np.random.default_rng(0)
+    t = np.cumsum(rng.uniform(0.05, 0.15, SAMPLES))
+    x, A, Q = tracked(rng, t)
+    y = rng.normal(x[:, 0], 0.1)
+    times = race(SAMPLES, lambda: partial(AdaptiveFilter(TRACKER).run, y, t=t), lambda: told(y, A, Q, 0.01).filter)
+    yield faster("`run`, uneven times, (2, 1)", *times, "statsmodels `filter`, its matrices already built")
+
+
+def manoeuvres():
+    y, (A, Q) = manoeuvring(np.random.default_rng(0), SAMPLES).y, integrators(2, np.arange(2) / 10, 0.01)
+    mine, peer = race(
+        SAMPLES, lambda: partial(AdaptiveFilter(TRACKER).run, y), lambda: told(y, A[:1], 1e3 * Q[:1], 1.0).filter
     )
+    yield faster("`run`, manoeuvres, (2, 1)", mine, peer, "statsmodels `filter`")
+    run = SimpleNamespace(model=TRACKER, y=y[:2000, None], u=None, x=np.zeros((2000, 2)), Q=Q[0], R=np.eye(1))
+    (imm,) = race(2000, lambda: partial(imm_bank, run, 0.01, [(1, 1), (1e4, 1)]), rounds=2)
+    yield faster("", mine, imm, "filterpy's IMM of two filters")
+
+
+def smoothing():
+    rng = np.random.default_rng(0)
+    x, A, Q = tracked(rng, np.arange(SAMPLES) / 10)
+    y = rng.normal(x[:, 0], 0.1)
+
+    def peer(**outputs):
+        return partial(told(y, A[:1], Q[:1], 0.01, KalmanSmoother).smooth, **outputs)
+
+    lean = partial(peer, smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
+    mine, full, lean = race(SAMPLES, lambda: partial(smooth, TRACKER, y), peer, lean)
+    yield faster("`smooth`, with its learning, (2, 1)", mine, full, "statsmodels `smooth`, told the noise")
+    yield faster("", mine, lean, "the same, for states and variances only")
+
+
+def many_axes(axes=50, length=1000):
+    """Building the filters is timed too."""
+    y = np.cumsum(np.random.default_rng(0).normal(size=(length, axes)), axis=0)
+    columns, wide = y.T.copy(), Model.constant_velocity(0.1, axes)
+    times = race(
+        length,
+        lambda: lambda: AdaptiveFilter(wide).run(y),
+        lambda: lambda: [AdaptiveFilter(TRACKER).run(column) for column in columns],
+    )
+    yield slower(f"`run`, {axes} axes in one model, first {length:,} samples", *times, f"{axes} filters")
 
 
 def two_cores():
@@ -173,5 +234,6 @@ def main():
     rows = []
     for measure in (runs, steps):
         for shape, each in SHAPES.items():
-            rows += measure(shape, each, each.model.n <= 6)
+            rows += measure(shape, each)
+    rows += [*uneven(), *manoeuvres(), *smoothing(), *many_axes()]
     print_table([*rows, *(worst_step(*item) for item in SHAPES.items()), two_cores(), *growth()])

@@ -23,9 +23,5 @@ def main():
         warm = min(seconds("-c", FIRST_FILTER, NUMBA_CACHE_DIR=cache) for _ in range(5))
     asking = min(seconds("-m", "streamkf", "--help") for _ in range(5))
     bare = min(seconds("-c", "pass") for _ in range(5))
-    rows = [
-        ("first estimate, compiling", cold, "under 30 s"),
-        ("first estimate, cached", warm, ""),
-        ("`--help`", asking, "under 0.3 s"),
-    ]
-    print_table([(what, f"{s:.2f} s", f"{bare:.2f} s, bare Python", f"{s / bare:.0f}", aim) for what, s, aim in rows])
+    rows = ("first estimate, compiling", cold), ("first estimate, cached", warm), ("`--help`", asking)
+    print_table([(what, f"{s:.2f} s", f"{bare:.2f} s, bare Python", f"{s / bare:.0f}") for what, s in rows])

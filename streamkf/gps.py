@@ -61,7 +61,8 @@ def accuracy(stated: Array | None) -> Array | None:
 def degrees(points: Array) -> Array:
     """Return the latitude and longitude, (N, 2), at which the ellipsoid lies under points near it."""
     x, y, z = _turned(points).T
-    return np.column_stack(np.degrees([np.arctan2(z, _POLAR * np.hypot(x, y)), np.arctan2(y, x)])).round(DECIMALS)
+    angles: Array = np.degrees(np.column_stack([np.arctan2(z, _POLAR * np.hypot(x, y)), np.arctan2(y, x)]))
+    return angles.round(DECIMALS)
 
 
 def directions(fixes: Array) -> tuple[Array, Array]:

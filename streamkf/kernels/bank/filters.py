@@ -58,7 +58,6 @@ class Scratch(Record):
     h: Array = real("n")
     rest: Array = real("n")  # the change of state that a jump of 1 in the reading stands for
     R: float = real()
-    heaviness: float = real()  # 1 / the degrees of freedom of the sensor's own noise
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
     mean: Array = real("n")
@@ -118,7 +117,7 @@ def correct(block: Block, taken: Lanes) -> None:
 def learn_scale(block: Block, taken: Lanes) -> None:
     """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1. Heavy tails discount large errors."""
     filters = block.filters
-    square = filters.square * (1 + block.work.heaviness) / (1.0 + block.work.heaviness * filters.square)
+    square = filters.square * (1 + block.weights.heaviness) / (1.0 + block.weights.heaviness * filters.square)
     learned = filters.precision * (filters.dof + 1.0) / (filters.dof + square)
     filters.precision = where(taken > 0.0, minimum(maximum(learned, 1 / WILDEST), WILDEST), filters.precision)
     filters.dof = minimum(filters.dof + taken, SCALE_MEMORY)

@@ -20,7 +20,7 @@ from streamkf.kernels.algebra.functions import argmax, exp, log, put
 from streamkf.kernels.bank.filters import SCALE_MEMORY, WILDEST, copy_lane, rescale_covariance, swap_lanes, widen
 from streamkf.kernels.bank.ladder import CALM, CHANGE, INTEGRATING, JUMP, set_ladder, usable_rungs
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Record, lanes, whole
+from streamkf.kernels.compiler.record import Record, lanes, real, whole
 from streamkf.kernels.compiler.simd import Lanes, broadcast, lane, largest, maximum, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
 from streamkf.kernels.learning.sensitivity import forget_sensitivity
@@ -55,6 +55,7 @@ class Weights(Record):
     jumped_from: int = whole()  # the lanes that the rivals would take over
     changed_from: int = whole()
     upset: int = whole()  # in the sample in hand, this rival took over, or 0
+    heaviness: float = real()  # at the last reading: 1 / the degrees of freedom of the sensor's own noise
 
 
 @inlined
@@ -63,9 +64,9 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     filters, weights, lead = block.filters, block.weights, block.weights.lead
     variance, dof, samples = filters.F / filters.precision, filters.dof, exposure(block, lane(filters.seen, lead))
     outlying = where(filters.square > NARROWEST**2, where(filters.square < OUTLYING**2, 1.0, 0.0), 0.0)
-    block.work.heaviness = heaviness(block)
+    block.weights.heaviness = heaviness(block)
     dof, filters.outlying = (
-        dof / (1.0 + block.work.heaviness * dof),
+        dof / (1.0 + block.weights.heaviness * dof),
         filters.outlying + outlying,
     )
     # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
@@ -131,7 +132,7 @@ def heaviness(block: Block) -> float:
 @inlined
 def true_precision(block: Block) -> Lanes:
     """Return 1 / the variance of the noise. With heavy tails, that is ν / (ν - 2) times the scale of Student's t."""
-    return block.filters.precision * (1 - 2 * block.work.heaviness)
+    return block.filters.precision * (1 - 2 * block.weights.heaviness)
 
 
 @inlined

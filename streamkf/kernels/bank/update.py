@@ -254,7 +254,7 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
-    work.heaviness = 0.0
+    block.weights.heaviness = 0.0
     if weighed and f.settings.judging:
         taken = weigh(f, block, j)
     elif telling and not progress.scaled:

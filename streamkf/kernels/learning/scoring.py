@@ -21,7 +21,7 @@ from streamkf.kernels.bank.ladder import CALM, DECAYING, FIRST_RUNG, INTEGRATING
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
 from streamkf.kernels.compiler.simd import broadcast, lane, lane_numbers, total, where
-from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
+from streamkf.kernels.tracking.readings import LARGEST, ROUNDING, SMALLEST
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -36,6 +36,7 @@ LONGEST = 2.5  # the most that τ may be, over that. Slower error is followed as
 FIRST_RUNG_GUESS = 11  # the rung at whose size sources start
 YOUNG = 6  # readings from which a channel's first variance is taken
 SHORT_HOP = 16  # samples in a window
+LOUDEST = LARGEST**2  # the bound on θ, which keeps a vague start finite
 REGIME = 300.0  # samples after which another rung is no longer a spell but the way things are
 
 
@@ -95,6 +96,7 @@ def size_up(block: Block, j: int) -> None:
     rescale_covariance(block, broadcast(max(factor, 1.0), filters.x))  # its earlier readings were trusted too far
     if noise.young[j] == 1:  # steps bring down a variance that is too large far sooner than they raise one that hides
         factor = max(factor, LEAN * (lane(filters.F, block.weights.lead) / block.work.R - 1))
+    factor = min(factor, LOUDEST / noise.theta[k + j])
     noise.theta[k + j], noise.young[j] = noise.theta[k + j] * factor, noise.young[j] - 1
     if k > g:
         noise.theta[g + j] *= factor
@@ -205,7 +207,7 @@ def _likeliest_memory(f: Memory, block: Block, j: int) -> float:
 @kernel
 def _bounded(f: Memory, block: Block, a: int, step: float) -> float:
     """Shorten a parameter's step so that it stays within its range."""
-    noise, least, most = block.noise, 0.0, math.inf
+    noise, least, most = block.noise, 0.0, LOUDEST
     j = a - len(block.filters.q) - len(block.plant.channels)
     if a < len(block.plant.Gt):
         least = lane(block.plant.ladder[a], FIRST_RUNG) * noise.units[a] * noise.level * 1e-4
