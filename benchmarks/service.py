@@ -30,6 +30,15 @@ def message_cost(dims: int) -> Row:
     return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}"
 
 
+def batch_cost(dims: int) -> Row:
+    parts = _rounds(batches(samples(3 * ROUNDS * BATCHES * BATCH, dims), BATCH))
+    with service(dims) as ours, relay(batched=True) as theirs:
+        costs = [(ours.cpu(part, window=20), theirs.cpu(part, window=20)) for part in parts]
+    mine, peer = np.median(costs, axis=0) * 1e6
+    what = f"CPU for each JSON batch of {BATCH}, {SHAPES[dims]}"
+    return what, f"{mine:.0f} µs", f"{peer:.0f} µs, a relay of batches", f"{mine / peer:.2f}"
+
+
 def json_batches(dims: int) -> Row:
     with service(dims) as client:
         return _throughput(client, batches(samples(ROUNDS * BATCHES * BATCH, dims), BATCH), "JSON", dims)
@@ -107,7 +116,8 @@ def start_up() -> Row:
 
 
 def main() -> None:
-    rows = [measure(dims) for measure in (message_cost, json_batches, raw_batches, latency) for dims in SHAPES]
+    measures = message_cost, batch_cost, json_batches, raw_batches, latency
+    rows = [measure(dims) for measure in measures for dims in SHAPES]
     print_table([*rows, relay_latency(), quiet_beside_newcomers(), start_up()])
 
 

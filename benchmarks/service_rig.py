@@ -152,7 +152,7 @@ def print_table(rows: Sequence[Row]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
-def _relay() -> None:
+def _relay(batched: bool) -> None:
     class Sample(msgspec.Struct):
         y: list[float | None]
         t: float | None = None
@@ -171,16 +171,19 @@ def _relay() -> None:
     for sock in (source, sink):
         sock.bind("tcp://127.0.0.1:*")
     print(source.get_string(zmq.LAST_ENDPOINT), sink.get_string(zmq.LAST_ENDPOINT), flush=True)
-    decode, encode = msgspec.json.Decoder(Sample).decode, msgspec.json.Encoder().encode
+    decode, encode = msgspec.json.Decoder(list[Sample] if batched else Sample).decode, msgspec.json.Encoder().encode
     # The leanest calls that pyzmq has. Its `multipart` methods would double the relay's cost.
     receive, send, more = source.recv, zmq.backend.Socket.send, int(zmq.SNDMORE)
     for n in range(sys.maxsize):
         name, payload = receive(), receive()
-        sample = decode(payload)
-        answer = Estimate(name.decode(), n, sample.t, sample.y * 2, sample.y, "ok")
+        given, stream = decode(payload), name.decode()
+        if batched:
+            answer = [Estimate(stream, n + k, each.t, each.y * 2, each.y, "ok") for k, each in enumerate(given)]
+        else:
+            answer = Estimate(stream, n, given.t, given.y * 2, given.y, "ok")
         send(sink, b"estimate/%b/" % name, more)
         send(sink, encode(answer))
 
 
 if __name__ == "__main__":
-    _relay()
+    _relay("batched" in sys.argv)

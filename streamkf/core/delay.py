@@ -105,7 +105,7 @@ class DelayLine:
         place = int(np.searchsorted(self.newest, stamp, side="right"))
         self._hold(place, row[None], np.array([stamp]))
         before, answers = f.clone(), np.empty((len(self.rows), at.width))
-        f.buffer[:] = self.trailing.buffer
+        f.take(self.trailing)
         self._drive(f, self.rows, answers)
         # What has been reported stays reported.
         for name in (

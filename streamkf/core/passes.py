@@ -43,9 +43,11 @@ class Passes:
         self._new, self._rows, self._answer = f, rows, 2 * len(f.track.x) + 3 * len(f.work.y) + 1
         blocks = f.children()
         sizes = [trace_sizes(len(b.filters.x), len(b.plant.channels), len(f.track.u), len(b.filters.q)) for b in blocks]
-        self._ends = np.cumsum([self._answer, *(width for _, width in sizes)])
-        self._ahead = int(np.clip(PIECE // self._ends[-1] // 4, *LOOK_AHEAD))
-        self._piece = max(PIECE // int(self._ends[-1]), self._ahead)
+        self._width = self._answer
+        for block, (_, width) in zip(blocks, sizes, strict=True):
+            block.trace.start, self._width = self._width, self._width + width
+        self._ahead = int(np.clip(PIECE // self._width // 4, *LOOK_AHEAD))
+        self._piece = max(PIECE // self._width, self._ahead)
         self.outliers = np.zeros((len(rows), len(f.work.y)), bool)
 
     def smooth(self, state: Array, variance: Array) -> NDArray[np.bool_]:
@@ -54,61 +56,60 @@ class Passes:
         f.system.still[:] = False  # angles stay unwound
         for block in f.children():
             block.smoother.factor = 1.0
-        for _ in range(
-            min(math.ceil(LEARNED / len(self._rows)), PASSES) * (f.settings.learns_cov or f.settings.judging)
-        ):
-            for _ in self._trace(f, self._rows):
-                pass
+        rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
+        for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
+            for start in range(0, len(self._rows), self._piece):
+                _answer(f, self._rows[start : start + self._piece], answers, traced=False)
             self._rewind(f)
             if f.settings.judging:
                 self._find_start(f)
         pieces, known = self._take_notes(f, self._rows), np.ones((2, state.shape[1]), bool)
         for block, notes in zip(f.children(), pieces, strict=True):
-            states, n, end = block.plant.states, len(block.filters.x), len(state)
+            states = block.plant.states
             known[0, states] = block.progress.begun or not len(block.plant.channels)
             known[1, states] = (
                 block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
             )
-            if f.settings.learns_gain and n == len(states):  # a lasting error would foretell itself
-                self._lower_noise(f, block, notes)
-            for tape in self._follow(f, block, notes):
-                piece, end = slice(end - len(tape), end), end - len(tape)
-                state[piece, states], variance[piece, states] = tape[:, : len(states)], tape[:, n : n + len(states)]
+            # A lasting error would foretell itself, so that is not cross-validated.
+            validated = f.settings.learns_gain and len(block.filters.x) == len(states)
+            misses = self._write(f, block, list(notes) if validated else notes, state, variance)
+            freedom = block.smoother.freedom
+            if validated and self._lower_noise(f, block, notes, misses):
+                self._write(f, block, notes, state, variance)
+                freedom = block.smoother.freedom
             for i in states[: len(states) * f.settings.learns_gain]:
-                variance[:, i] *= 1 + UNSURE / max(block.smoother.freedom, 1.0)
+                variance[:, i] *= 1 + UNSURE / max(freedom, 1.0)
         return known
 
-    def _lower_noise(self, f: Memory, block: Block, notes: list[Array]) -> None:
-        """Lower the process noise while cross-validation gains by a standard error.
+    def _write(self, f: Memory, block: Block, notes: list[Array], state: Array, variance: Array) -> Array:
+        """Smooth one block. Return each sample's `miss`."""
+        states, n, end, misses = block.plant.states, len(block.filters.x), len(state), np.empty(len(state))
+        for tape in self._follow(f, block, notes):
+            piece, end = slice(end - len(tape), end), end - len(tape)
+            state[piece, states], variance[piece, states] = tape[:, : len(states)], tape[:, n : n + len(states)]
+            misses[piece] = tape[:, -1]
+        return misses
+
+    def _lower_noise(self, f: Memory, block: Block, notes: list[Array], best: Array) -> bool:
+        """Lower the process noise while cross-validation gains by a standard error. Return True if it did at all.
 
         The likelihood judges predictions. For a signal that is smoother than the model, it asks for more process
         noise than suits a smoother, and derivatives come out twice as noisy as they need be.
         """
-
-        def misses() -> Array:
-            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))])
-
-        best = misses()
-        for _ in range(CALMER[1]):
+        for lowered in range(CALMER[1]):
             block.smoother.factor /= CALMER[0]
-            trial = misses()
-            best -= trial
-            if not best.sum() > np.linalg.norm(best):
+            trial = np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))][::-1])
+            with np.errstate(over="ignore", invalid="ignore"):
+                best -= trial
+                gains = best.sum() > np.linalg.norm(best)
+            if not gains:
                 block.smoother.factor *= CALMER[0]
-                return
+                return lowered > 0
             best = trial
+        return True
 
     def _readings(self, block: Block) -> int:
         return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
-
-    def _trace(self, f: Memory, rows: Array) -> Iterator[Array]:
-        """Yield the answers, with their traces, in pieces that share their room."""
-        answers = np.empty((min(self._piece, len(rows)), self._ends[-1]))
-        for start in range(0, len(rows), self._piece):
-            piece, done = rows[start : start + self._piece], 0
-            while done < len(piece):
-                done += abs(advance.load()(f.buffer, piece[done:], answers[done:]))
-            yield answers[:done]
 
     def _rewind(self, f: Memory) -> None:
         """Go back to the start of the log, with all that has been learned."""
@@ -165,21 +166,23 @@ class Passes:
         """Return each block's notes in pieces, and mark the outliers."""
         blocks, (n, m), done = f.children(), f.system.Ht.shape, 0
         pieces: list[list[Array]] = [[] for _ in blocks]
-        waiting = np.empty((0, self._ends[-1]))
-        for answers in self._trace(f, rows):
-            waiting = np.vstack([waiting, answers])
-            count = len(waiting) - self._ahead * (done + len(waiting) < len(rows))
+        room = np.empty((min(self._piece + self._ahead, len(rows)), self._width))
+        for start in range(0, len(rows), self._piece):
+            piece = rows[start : start + self._piece]
+            _answer(f, piece, room[start - done :], traced=True)
+            waiting = room[: start + len(piece) - done]
+            count = len(waiting) - self._ahead * (start + len(piece) < len(rows))
             outliers = self.outliers[done : done + count]
             outliers[:] = waiting[:count, 2 * n + 2 * m :][:, :m].astype(int) & REJECTED
             for b, block in enumerate(blocks):
                 notes = np.empty((len(waiting), len(block.trace.head)))
-                _ask(f, block, LOOK_BACK, waiting[:, self._ends[b] : self._ends[b + 1]].copy(), notes)
+                _ask(f, block, LOOK_BACK, waiting, notes)
                 pieces[b] += [notes[:count].copy()] * (count > 0)
                 read, own = _channels(block, notes[:count]), block.plant.channels
                 outliers[:, own] = np.where(
                     np.isnan(read[..., READING]), outliers[:, own], read[..., NOISE] == math.inf
                 )
-            waiting, done = waiting[count:], done + count
+            room[: len(waiting) - count], done = waiting[count:], done + count
         return pieces
 
     def _follow(self, f: Memory, block: Block, pieces: list[Array], spare_first: bool = False) -> Iterator[Array]:
@@ -205,6 +208,12 @@ class Passes:
             _ask(f, block, BACKWARD, notes[rows], room[rows])
             last = False
             yield room[: len(notes)]
+
+
+def _answer(f: Memory, rows: Array, answers: Array, traced: bool) -> None:
+    f.settings.traced, done = traced, 0
+    while done < len(rows):
+        done += abs(advance.load()(f.buffer, rows[done:], answers[done:]))
 
 
 def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> None:

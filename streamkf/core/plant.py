@@ -14,7 +14,7 @@ from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.control import RICCATI
-from streamkf.kernels.memory import FIXED_SIZES, Block, Memory
+from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes
 from streamkf.kernels.smoothing.trace import trace_sizes
 from streamkf.model import Model
 
@@ -58,14 +58,12 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
     layouts = []
     for part in parts:
         (m, d), g = part.H.shape, len(part.role)
-        errors = m * correlated
-        sizes = {"d": d, "n": d + errors, "m": m, "p": model.p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
+        sizes = block_sizes(d, m, model.p, g, m * correlated)
         head = trace_sizes(sizes["n"], m, model.p, sizes["k"])[0]
-        room = {"head": head, "marks": 1 + 2 * m, "s": sizes["n"], "traced_m": m, "traced_k": sizes["k"]}
-        sizes |= {name: size * traced for name, size in (room | {"traced_lanes": LANES}).items()}
-        layouts.append(Layout(Block, FIXED_SIZES | sizes | {"one": 1}))
-    sizes = {"n": model.n, "m": model.m, "p": model.p, "b": len(parts), "w": window, "details": details}
-    f = Memory(Layout(Memory, FIXED_SIZES | sizes, layouts))
+        room = {"head": head, "s": sizes["n"], "traced_m": m, "traced_k": sizes["k"], "traced_lanes": LANES}
+        layouts.append(Layout(Block, sizes | {name: size * traced for name, size in room.items()}))
+    sizes = memory_sizes(model.n, model.m, model.p, len(parts)) | {"w": window, "details": details}
+    f = Memory(Layout(Memory, sizes, layouts))
     system = f.system
     system.A[:], system.At[:], system.H[:], system.Ht[:] = model.A, model.A.T, model.H, model.H.T
     system.dt, system.continuous = model.dt, model._traits.F is not None

@@ -31,7 +31,7 @@ def blank(model: Model, options: Options, learn: bool, learns_cov: bool, traced:
     """Return a new filter at the untuned gain. One that is `traced`, for a smoother, keeps to its banks."""
     if traced:
         options = msgspec.structs.replace(options, learner=None, max_delay=None, error_bars=False)
-    return _blank(model, model._traits, msgspec.msgpack.encode(options), learn, learns_cov, traced).clone()
+    return _blank(model, model._traits, msgspec.msgpack.encode(options), learn, learns_cov, traced).clone(kept=True)
 
 
 @lru_cache(maxsize=64)

@@ -8,7 +8,7 @@ import math
 
 from streamkf.kernels.algebra.linalg import fill, transform
 from streamkf.kernels.bank.update import LARGEST_STATE, VAGUEST, finish_block, lose, predict_block, update_block
-from streamkf.kernels.compiler.jit import Entry, inlined, kernel
+from streamkf.kernels.compiler.jit import Entry, forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, child
 from streamkf.kernels.control import control
 from streamkf.kernels.handover import (
@@ -76,7 +76,7 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
 advance = Entry(_advance)
 
 
-@inlined
+@forked
 def _filter(f: Memory, answer: Array) -> None:
     track, work = f.track, f.work
     n, m = len(track.x), len(work.y)

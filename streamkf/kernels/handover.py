@@ -18,7 +18,7 @@ from streamkf.kernels.bank.ladder import CALM, sensor_variance, set_ladder
 from streamkf.kernels.bank.mixing import COUNT_MEMORY, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import LARGEST_STATE, STATE
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, padded, real, whole
 from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, lane_numbers, maximum, where
 from streamkf.kernels.events import NOISE_CHANGE, report
@@ -71,7 +71,7 @@ class Standing(Record):
     bandwidth: float = real()  # and tr(H K)
 
 
-@kernel
+@forked
 def read_prediction(f: Memory, block: Block) -> None:
     """Copy a bank's prediction into the track, with the variance that it expects of each innovation."""
     filters, plant, lead, P = block.filters, block.plant, block.weights.lead, cells(block.filters.P)
@@ -89,7 +89,7 @@ def read_prediction(f: Memory, block: Block) -> None:
         f.work.variance[channel] = variance / lane(true_precision(block), lead)
 
 
-@kernel
+@forked
 def read_estimate(f: Memory, block: Block) -> None:
     """Copy a bank's estimate into the track, with its variance."""
     filters, states, share = block.filters, block.plant.states, block.rates.share

@@ -9,6 +9,8 @@ and the rest are lasting sensor errors. It has k sources of noise, g of them in 
 All other parts are saved.
 """
 
+from typing import ClassVar, Self
+
 from streamkf.kernels.algebra.riccati import Riccati
 from streamkf.kernels.bank.filters import Filters, Scratch
 from streamkf.kernels.bank.hypotheses import Weights
@@ -27,7 +29,7 @@ from streamkf.kernels.learning.learn import Bars
 from streamkf.kernels.learning.scoring import Noise
 from streamkf.kernels.learning.sensitivity import Sensitivity
 from streamkf.kernels.learning.sentinel import Sentinel
-from streamkf.kernels.learning.window import Rows, Window
+from streamkf.kernels.learning.window import Rows, Window, rows_in_use
 from streamkf.kernels.smoothing.hindsight import Hindsight
 from streamkf.kernels.smoothing.linear import Smoother
 from streamkf.kernels.smoothing.trace import Trace
@@ -35,7 +37,16 @@ from streamkf.kernels.tracking.clock import Clock
 from streamkf.kernels.tracking.constant import Track
 from streamkf.kernels.tracking.readings import Readings
 
-FIXED_SIZES = {"lags": 8, "stamps": 32, "events": 16, "lanes": LANES}
+
+def memory_sizes(n: int, m: int, p: int, b: int) -> dict[str, int]:
+    """Return the sizes of a `Memory`, but for those of its window."""
+    return {"n": n, "m": m, "p": p, "b": b, "m + n": m + n, "lags": 8, "stamps": 32, "events": 16}
+
+
+def block_sizes(d: int, m: int, p: int, g: int, errors: int) -> dict[str, int]:
+    """Return the sizes of a `Block`, but for those that only a smoother needs."""
+    sizes = {"d": d, "n": d + errors, "m": m, "p": p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
+    return sizes | {"marks": 1 + 2 * m, "lanes": LANES, "one": 1}
 
 
 class System(Record):
@@ -138,6 +149,7 @@ class Plant(Record):
 class Block(Record):
     """One block's bank of filters, and the noise that it learns."""
 
+    usual: ClassVar = block_sizes(d=2, m=1, p=0, g=1, errors=0)  # one axis of a tracker
     plant: Plant = part(Plant)
     transition: Transition = part(Transition)
     filters: Filters = part(Filters)
@@ -158,6 +170,7 @@ class Memory(Record):
     """One filter. Kernels call it `f`, and get its blocks with `child`."""
 
     child_type = Block
+    usual: ClassVar = memory_sizes(n=2, m=1, p=0, b=1)
     system: System = part(System)
     settings: Settings = part(Settings)
     work: Work = part(Work)
@@ -175,6 +188,13 @@ class Memory(Record):
     events: Events = part(Events)
     window: Window = part(Window)
     rows: Rows = part(Rows)
+
+    def take(self, other: Self) -> None:
+        """Become a copy of a filter with the same layout."""
+        super().take(other)
+        if self.window.rows:
+            for own, theirs in zip(rows_in_use(self).values(), rows_in_use(other).values(), strict=True):
+                own[...] = theirs
 
 
 compile_record(Block)

@@ -12,7 +12,7 @@ LOOK_BACK, FORWARD, BACKWARD = range(3)
 def _retrace(buffer: Array, given: Array, out: Array) -> int:
     """Carry out `work.request` for the block numbered `work.argument`.
 
-    LOOK_BACK   from traces to notes
+    LOOK_BACK   from traced answers to notes
     FORWARD     from notes to a tape
     BACKWARD    along those notes and their tape, writing the smoothed estimates on it
     """

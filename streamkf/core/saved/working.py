@@ -2,9 +2,10 @@
 
 from functools import lru_cache
 
-from streamkf.core.saved.arrays import Arrays, Named, Selection, places
+from streamkf.core.saved.arrays import Arrays, Selection, places
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.learning.window import rows_in_use
 from streamkf.kernels.memory import Memory
 
 REVISION = 1  # raise it when a field changes its meaning but keeps its name and shape
@@ -18,18 +19,9 @@ def _selection(layout: Layout) -> Selection:
     )
 
 
-def _rows_in_use(f: Memory) -> Named:
-    rows, window = f.rows, f.window
-    return {
-        "rows.z": rows.z[:, : window.rows],
-        "rows.W": rows.W[: window.detailed],
-        "rows.Gt": rows.Gt[: window.detailed],
-    }
-
-
 def gather(f: Memory) -> list[Arrays]:
     """Return the fields, and the window's rows."""
-    return [_selection(f.layout).gather(f), Arrays.of(_rows_in_use(f))]
+    return [_selection(f.layout).gather(f), Arrays.of(rows_in_use(f))]
 
 
 def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
@@ -48,7 +40,7 @@ def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
     ]
     if not (
         0 <= window.old <= window.rows < window.old + window.hop <= f.rows.z.shape[1]
-        and 0 <= window.detailed <= min(window.rows, len(f.rows.W))
+        and 0 <= window.detailed <= min(window.rows, len(f.rows.details))
         and (f.settings.may_fix or not f.form.fixed)
         and -1 <= f.clock.surveyed < len(f.clock.intervals)
         and 0 <= f.clock.laggard < len(f.clock.heard)
@@ -56,6 +48,6 @@ def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
         and all(0 <= lane < LANES for lane in lanes)
     ):
         raise ValueError("a count is out of range")
-    for rows, data in zip(_rows_in_use(f).values(), saved[1].named().values(), strict=True) if with_window else ():
+    for rows, data in zip(rows_in_use(f).values(), saved[1].named().values(), strict=True) if with_window else ():
         rows[...] = data.reshape(rows.shape)
     return True

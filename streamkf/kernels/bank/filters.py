@@ -48,8 +48,8 @@ class Filters(Record):
     wrongs: Array = lanes("m")  # readings in those
     entries: Array = lanes("lanes")  # into each lane
     dwell: Array = lanes("lanes")  # samples in each
-    counts: Array = span(seen, dwell)
-    everything: Array = span(x, dwell)
+    counts: Array = span("counts", seen, dwell)
+    everything: Array = span("everything", x, dwell)
 
 
 class Scratch(Record):

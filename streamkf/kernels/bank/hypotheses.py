@@ -185,7 +185,7 @@ def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, 
     filters.jump_size += put(0.0, JUMP, size if weight == new else 0.0)
     for i in range(len(filters.x)):
         filters.x[i] += put(0.0, JUMP, block.work.rest[i] * filters.e)
-    if len(filters.marks):
+    if f.settings.traced:
         mark = 1 + len(filters.runs) + j
         filters.marks[mark] = put(filters.marks[mark], JUMP, filters.e * filters.e)
     filters.e = put(filters.e, JUMP, 0.0)

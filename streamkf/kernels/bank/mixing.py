@@ -140,14 +140,12 @@ def mix(block: Block) -> None:
     for j in range(len(filters.offset)):
         filters.offset[j] = where(own > 0.5, filters.offset[j], lane(filters.offset[j], lead))
     filters.leap = where(own > 0.5, filters.leap, lane(filters.leap, lead))
-    counts = filters.counts
-    for k in range(len(counts)):
+    counts, entries, dwell, entered = filters.counts, filters.entries, filters.dwell, new * (1.0 - leavers)
+    for k in range(len(counts) - 2 * LANES):
         counts[k] = own * counts[k] + new * cells(counts)[k, lead]
-
-    entered, entries, dwell = new * (1.0 - leavers), cells(filters.entries), cells(filters.dwell)
-    filters.seen, block.work.moved[0] = filters.seen + 1.0, entered
     for k in range(LANES):
-        entries[k, k] += cells(block.work.moved)[0, k]
-        dwell[k, k] += 1.0
+        entries[k] = own * entries[k] + new * cells(entries)[k, lead] + put(0.0, k, entered)
+        dwell[k] = own * dwell[k] + new * cells(dwell)[k, lead] + put(0.0, k, 1.0)
+    filters.seen += 1.0
     fade_sensitivity(block, 1 - lane(entered, CALM))
     rates.since += 1

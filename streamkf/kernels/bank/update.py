@@ -12,7 +12,7 @@ from streamkf.kernels.bank.hypotheses import true_precision, weigh, without_riva
 from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, bandwidths, sensor_variance, set_ladder, usable_rungs
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, lanes, real, whole
 from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
@@ -80,7 +80,7 @@ class Progress(Record):
     memories: float = real()  # the sum of the leader's gains h K
 
 
-@kernel
+@forked
 def predict_block(f: Memory, block: Block, periods: float) -> None:
     """Move the bank on in time."""
     plant, progress, fading = block.plant, block.progress, f.settings.fading
@@ -182,6 +182,11 @@ def start_block(f: Memory, block: Block) -> None:
 @kernel
 def update_block(f: Memory, block: Block) -> None:
     """Take the sample's readings. Those that the leader finds wrong leave it."""
+    _update_block(f, block)
+
+
+@forked
+def _update_block(f: Memory, block: Block) -> None:
     filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
     progress.weighed = progress.just_adopted = block.weights.upset = 0
     filters.dropped = broadcast(0.0, filters.x)
@@ -209,7 +214,7 @@ def update_block(f: Memory, block: Block) -> None:
     _watch_scale(f, block)
 
 
-@kernel
+@forked
 def finish_block(f: Memory, block: Block) -> None:
     """After the answer has been read: learn from the sample, and prepare for the next."""
     progress = block.progress
@@ -285,7 +290,7 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     progress.memories += weighed * (1 - work.R / lane(filters.F, lead))
     if is_learning(f) and lane(taken, CALM):
         correct_sensitivity(block, j, bool(weighed and _teaches_calm(block) and not block.weights.upset))
-    if len(filters.marks):
+    if f.settings.traced:
         trace_reading(block, j, y, taken)
     correct(block, taken)
     if telling and f.settings.learns_cov:
@@ -326,7 +331,7 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
         if plant.regression and not progress.adopted:
             _find_units(block)
     if progress.lost:
-        if len(filters.marks):
+        if f.settings.traced:
             block.trace.head[RESTARTED] = progress.begun
         if progress.misled == EVERYTHING:
             start_block(f, block)

@@ -15,6 +15,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from streamkf.kernels.compiler.cache import Seal, fingerprint
+from streamkf.kernels.compiler.record import fork
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -35,14 +36,17 @@ def _compile_alone(function: Callable[..., Any], arguments: tuple[Any, ...], inl
 _translate: Callable[[Callable[..., Any], tuple[Any, ...], bool], Any] = _compile_alone
 
 
-def _inner(function: Function, inline: bool) -> Function:
+def _inner(function: Function, inline: bool, twice: bool = False) -> Function:
     def call(typing: Any, *given: Any) -> Any:
         arguments = tuple(map(types.unliteral, given))
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             result = _translate(function, arguments, inline)
             context.add_linking_libs([result.library])
-            return context.call_internal(builder, result.fndesc, signature, values)
+            if not twice:
+                return context.call_internal(builder, result.fndesc, signature, values)
+            fork(builder, arguments, values, lambda: context.call_internal(builder, result.fndesc, signature, values))
+            return context.get_dummy_value()
 
         return _translate(function, arguments, inline).signature.replace(), emit
 
@@ -62,6 +66,11 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a kernel so short, or so hot, that a call would cost as much as its work."""
     return _inner(function, inline=True)
+
+
+def forked(function: Function) -> Function:
+    """Inline a hot kernel, which returns nothing, twice. One copy knows the layout of a record of usual size."""
+    return _inner(function, inline=True, twice=True)
 
 
 class Entry:

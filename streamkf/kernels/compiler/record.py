@@ -1,12 +1,13 @@
 """Records: named numbers and arrays in one buffer, used by the same names in Python and in kernels.
 
-A kernel receives a record as one pointer. Numbers lie at fixed places. An array's place and shape depend on the
+A kernel receives a record as one pointer. Numbers lie at fixed places. The arrays' places and sizes depend on the
 model, and stand in a table at the buffer's start. So one compiled function serves models of every size.
 A record may have children, each with sizes of its own, further on in the same buffer.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import mmap
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -29,7 +30,6 @@ from streamkf.kernels.compiler.simd import LANES, ROW_PACK, Pack, build_array
 Array = NDArray[np.float64]
 Wholes = NDArray[Any]
 Kind = Literal["real", "whole", "padded", "lanes"]
-_ENTRY = 4  # 32-bit numbers in a table entry: the array's offset, and up to three sizes
 
 
 @dataclass(eq=False)
@@ -38,7 +38,9 @@ class Field:
 
     kind: Kind
     dims: tuple[str, ...]
-    slot: int = 0  # a number's word in the buffer, or an array's row in the table
+    slot: int = 0  # a number's word in the buffer, or the table's entry for an array's offset
+    size_slots: tuple[int, ...] = ()  # and for its sizes
+    sparing: bool = False  # it lies last, and is neither cleared nor cloned, so that unused pages take no memory
     covers: tuple["Field", "Field"] | None = None  # the first and last field of a span
 
     @property
@@ -64,6 +66,11 @@ def real(*dims: str) -> Any:
     return Field("real", dims)
 
 
+def room(*dims: str) -> Any:
+    """Declare a large array of doubles that is written before it is read, and is often mostly unused."""
+    return Field("real", dims, sparing=True)
+
+
 def whole(*dims: str) -> Any:
     """Declare a count or a flag, or an array of them."""
     return Field("whole", dims)
@@ -79,9 +86,9 @@ def lanes(*dims: str) -> Any:
     return Field("lanes", dims)
 
 
-def span(first: Any, last: Any) -> Any:
+def span(size: str, first: Any, last: Any) -> Any:
     """Declare a second name for all the packs from one field to a later one, as a flat array."""
-    return Field("lanes", ("span",), covers=(first, last))
+    return Field("lanes", (size,), covers=(first, last))
 
 
 @dataclass
@@ -103,12 +110,11 @@ class Record:
     """A buffer seen through the fields that a subclass declares."""
 
     child_type: ClassVar[type["Record"]]
+    usual: ClassVar[dict[str, int]] = {}  # the commonest sizes, for which `jit.forked` kernels have code of their own
 
     def __init__(self, layout: "Layout", buffer: Array | None = None) -> None:
         if buffer is None:
-            spare = np.empty(layout.size + LANES)
-            start = -spare.ctypes.data // 8 % LANES  # packs start on cache lines
-            buffer = spare[start : start + layout.size]
+            buffer = _allocate(layout.size)
             layout.format(buffer)
         self.layout, self.buffer = layout, buffer
         self.reals: Any = buffer.data
@@ -127,11 +133,15 @@ class Record:
             elif isinstance(member, _Part):
                 yield from ((f"{name}.{inner}", field) for inner, field in member.record.fields())
 
-    def clone(self) -> Self:
-        """Return an independent copy."""
-        twin = type(self)(self.layout)
-        twin.buffer[:] = self.buffer
+    def clone(self, kept: bool = False) -> Self:
+        """Return an independent copy. One that is `kept` for long gets pages that take no memory until written."""
+        twin = type(self)(self.layout, _fresh_pages(self.layout.size) if kept else _allocate(self.layout.size))
+        twin.take(self)
         return twin
+
+    def take(self, other: Self) -> None:
+        """Become a copy of a record with the same layout. What it keeps in `room` is left to a subclass."""
+        self.buffer[: self.layout.dense] = other.buffer[: self.layout.dense]
 
 
 class Layout:
@@ -140,10 +150,20 @@ class Layout:
     def __init__(self, record: type[Record], sizes: Mapping[str, int], children: Sequence["Layout"] = ()) -> None:
         fields = [field for _, field in record.fields()]
         arrays = [field for field in fields if not field.is_number]
-        self._table = np.zeros((1 + len(arrays), _ENTRY), np.int32)  # row 0 leads to the children's offsets
+        self._table = np.zeros(1 + len(arrays) + len(_size_slots(record)), np.int32)
         self._places: dict[Field, tuple[int, int, tuple[int, ...], int]] = {}
-        self._table[0, 0] = end = max(self._table.size // 2, *(field.slot + 1 for field in fields))
-        end += len(children)
+        end = max([-(-self._table.size // 2), *(field.slot + 1 for field in fields if field.is_number)])
+        self._table[0], end = end, end + len(children)  # the first entry leads to the children's offsets
+        self.size = self._place([field for field in arrays if not field.sparing], sizes, end)
+        self.children: list[tuple[int, Layout]] = []
+        for layout in children:
+            self.children.append((self.size, layout))
+            self.size += layout.size
+        self.dense = self.size
+        self.size = self._place([field for field in arrays if field.sparing], sizes, self.dense)
+
+    def _place(self, arrays: list[Field], sizes: Mapping[str, int], end: int) -> int:
+        """Lay arrays out from `end` on. Return where the next may start."""
         for field in arrays:
             multiple = {"padded": ROW_PACK, "lanes": LANES}.get(field.kind, 1)
             if field.covers:
@@ -151,23 +171,19 @@ class Layout:
                 shape = [(stop - start) // LANES]
             else:
                 start, shape = _round_up(end, multiple), [sizes[name] for name in field.dims]
-            self._table[field.slot, : 1 + len(shape)] = start, *shape
+            self._table[[field.slot, *field.size_slots]] = start, *shape
             *outer, columns = [*shape, LANES] if field.kind == "lanes" else shape
             stored = (*outer, _round_up(columns, multiple))
             self._places[field] = start, start + math.prod(stored), stored, columns
             end = max(end, start + math.prod(stored))
-        self.size = _round_up(end + ROW_PACK, LANES)  # a pack may be read from any element
-        self.children: list[tuple[int, Layout]] = []
-        for layout in children:
-            self.children.append((self.size, layout))
-            self.size += layout.size
+        return _round_up(end + ROW_PACK * bool(arrays), LANES)  # a pack may be read from any element
 
     def format(self, buffer: Array) -> None:
         """Write zeros and the tables into a buffer."""
-        buffer[:] = 0.0
-        buffer.view(np.int32)[: self._table.size] = self._table.ravel()
+        buffer[: self.dense] = 0.0
+        buffer.view(np.int32)[: self._table.size] = self._table
         for k, (start, layout) in enumerate(self.children):
-            buffer.view(np.int64)[self._table[0, 0] + k] = start
+            buffer.view(np.int64)[self._table[0] + k] = start
             layout.format(buffer[start : start + layout.size])
 
     def view(self, field: Field, buffer: Array) -> Any:
@@ -175,6 +191,25 @@ class Layout:
         start, end, stored, columns = self._places.get(field) or (field.slot, field.slot + 1, (1,), 1)
         words = buffer[start:end]
         return (words.view(np.int64) if field.kind == "whole" else words).reshape(stored)[..., :columns]
+
+
+def _allocate(size: int) -> Array:
+    spare = np.empty(size + LANES)
+    start = -spare.__array_interface__["data"][0] // 8 % LANES  # packs start on cache lines
+    return spare[start : start + size]
+
+
+def _fresh_pages(size: int) -> Array:
+    try:
+        return np.frombuffer(mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY))
+    except OSError:  # a process may have only so many mappings
+        return _allocate(size)
+
+
+def _size_slots(record: type[Record]) -> dict[str, int]:
+    arrays = [field for _, field in record.fields() if not field.is_number]
+    names = dict.fromkeys(name for field in arrays for name in field.dims)
+    return {name: slot for slot, name in enumerate(names, 1 + len(arrays))}
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -202,9 +237,10 @@ def compile_record(record: type[Record]) -> Any:
     """Give the fields their slots. Return `attach(buffer)`, with which a kernel gets the record in a buffer."""
     fields = [field for _, field in record.fields()]
     arrays = [field for field in fields if not field.is_number]
+    sizes = _size_slots(record)
     for slot, field in enumerate(arrays, 1):
-        field.slot = slot
-    for slot, field in enumerate((field for field in fields if field.is_number), (1 + len(arrays)) * _ENTRY // 2):
+        field.slot, field.size_slots = slot, tuple(sizes[name] for name in field.dims)
+    for slot, field in enumerate((field for field in fields if field.is_number), (2 + len(arrays) + len(sizes)) // 2):
         field.slot = slot
 
     def attach(typing: Any, buffer: Any) -> Any:
@@ -218,17 +254,35 @@ def compile_record(record: type[Record]) -> Any:
     return intrinsic(attach)
 
 
-def _table(builder: Any, base: Any, row: int, column: int) -> Any:
+def _table(builder: Any, base: Any, slot: int) -> Any:
     word = ir.IntType(64)
-    value = builder.load(_address(builder, base, ir.IntType(32), word(row * _ENTRY + column)))
+    value = builder.load(_address(builder, base, ir.IntType(32), word(slot)))
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return builder.zext(value, word)
+
+
+def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], emit: Callable[[], Any]) -> None:
+    """Emit code twice: for when the last record among its arguments has the `usual` sizes, and for when it has not."""
+    *_, (kind, base) = (each for each in zip(kinds, values, strict=True) if isinstance(each[0], _Pointer))
+    record, is_usual, word = _RECORDS[kind.name], ir.IntType(1)(1), ir.IntType(64)
+    slots = _size_slots(record)
+    for name, size in record.usual.items():
+        is_usual = builder.and_(is_usual, builder.icmp_unsigned("==", _table(builder, base, slots[name]), word(size)))
+    one, other = (Layout(record, dict.fromkeys(slots, rest) | record.usual)._table for rest in (0, 2 * LANES))
+    one[[field.slot for _, field in record.fields() if field.sparing]] = -1  # those follow the children
+    with builder.if_else(is_usual) as (usual, otherwise):
+        with usual:
+            for slot in np.flatnonzero(one == other).tolist():  # the entries that no other size has a say in
+                builder.assume(builder.icmp_unsigned("==", _table(builder, base, slot), word(int(one[slot]))))
+            emit()
+        with otherwise:
+            emit()
 
 
 def _child(typing: Any, parent: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         base, word = values[0], ir.IntType(64)
-        start = builder.load(_address(builder, base, word, builder.add(_table(builder, base, 0, 0), values[1])))
+        start = builder.load(_address(builder, base, word, builder.add(_table(builder, base, 0), values[1])))
         return builder.bitcast(_address(builder, base, word, start), base.type)
 
     return _Pointer(_RECORDS[parent.name].child_type)(parent, types.intp), emit
@@ -260,7 +314,7 @@ def _address(builder: Any, base: Any, element: Any, index: Any) -> Any:
 def _place(context: Any, builder: Any, base: Any, field: Field) -> Any:
     """Return the address of a field, or of an array's first element."""
     word, kind = ir.IntType(64), _type_of(field)
-    start = word(field.slot) if field.is_number else _table(builder, base, field.slot, 0)
+    start = word(field.slot) if field.is_number else _table(builder, base, field.slot)
     element = context.get_value_type(kind.dtype if field.dims else kind)
     return builder.bitcast(_address(builder, base, word, start), element.as_pointer())
 
@@ -273,7 +327,7 @@ def _get(context: Any, builder: Any, pointer: _Pointer, base: Any, name: str) ->
     kind = _type_of(member)
     if not member.dims:
         return builder.load(_place(context, builder, base, member))
-    shape = [_table(builder, base, member.slot, 1 + axis) for axis in range(len(member.dims))]
+    shape = [_table(builder, base, slot) for slot in member.size_slots]
     stored = list(shape)
     if member.kind == "padded":
         stored[-1] = builder.and_(builder.add(shape[-1], word(ROW_PACK - 1)), word(-ROW_PACK))

@@ -5,6 +5,7 @@ badly on such loops. With rows padded to whole packs, one compiled loop is fast 
 number for each filter of a bank, in its own lane. A plain number may stand wherever a pack does.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,7 +15,6 @@ from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
-from numba.np.arrayobj import populate_array
 
 _intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
@@ -49,28 +49,47 @@ class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
 
 def build_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any], strides: list[Any]) -> Any:
     """Emit an array of Numba type `kind` over memory that something else owns."""
-    array = context.make_array(kind)(context, builder)
-    size = context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-    populate_array(array, builder.bitcast(address, array.data.type), shape, strides, size, meminfo=None)
-    return array._getvalue()
+    model, word = context.data_model_manager[kind], ir.IntType(64)
+    array = model.get_value_type()(None)
+    members = {
+        "nitems": functools.reduce(builder.mul, shape),
+        "itemsize": word(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
+        "data": builder.bitcast(address, context.get_value_type(model.get_type("data"))),
+        "shape": cgutils.pack_array(builder, shape),
+        "strides": cgutils.pack_array(builder, strides),
+    }
+    for name, value in members.items():
+        array = model.set(builder, array, value, name)
+    return array
 
 
 def _parts(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list[Any], list[Any]]:
-    array = context.make_array(kind)(context, builder, value)
-    return array.data, cgutils.unpack_tuple(builder, array.shape), cgutils.unpack_tuple(builder, array.strides)
+    model = context.data_model_manager[kind]
+    data, shape, strides = (model.get(builder, value, name) for name in ("data", "shape", "strides"))
+    return data, cgutils.unpack_tuple(builder, shape), cgutils.unpack_tuple(builder, strides)
+
+
+def _as_packs(rows: Any, width: int) -> Any:
+    kind = types.Array(Pack(width), rows.ndim, "A", aligned=False)
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data, (*shape, columns), (*strides, _) = _parts(context, builder, rows, arguments[0])
+        count = builder.udiv(builder.add(columns, columns.type(width - 1)), columns.type(width))
+        return build_array(context, builder, kind, data, [*shape, count], [*strides, count.type(8 * width)])
+
+    return kind(rows), emit
 
 
 @_intrinsic
 def packs(typing: Any, rows: Any) -> Any:
     """View a padded vector or matrix as an array of packs, with one more pack for any columns left over."""
-    kind = types.Array(Pack(ROW_PACK), rows.ndim, "A", aligned=False)
+    return _as_packs(rows, ROW_PACK)
 
-    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        data, (*shape, columns), (*strides, _) = _parts(context, builder, rows, arguments[0])
-        count = builder.udiv(builder.add(columns, columns.type(ROW_PACK - 1)), columns.type(ROW_PACK))
-        return build_array(context, builder, kind, data, [*shape, count], [*strides, count.type(8 * ROW_PACK)])
 
-    return kind(rows), emit
+@_intrinsic
+def lane_packs(typing: Any, row: Any) -> Any:
+    """View a stretch of doubles as an array of a bank's packs."""
+    return _as_packs(row, LANES)
 
 
 @_intrinsic

@@ -19,7 +19,7 @@ from streamkf.kernels.algebra.linalg import (
     transform,
 )
 from streamkf.kernels.compiler.jit import kernel
-from streamkf.kernels.learning.window import fill_in
+from streamkf.kernels.learning.window import details, fill_in
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
@@ -72,7 +72,7 @@ def _gap_pass(f: Memory, rows: int) -> None:
     fill(r, 0.0)
     clear(M)
     for row in range(rows - 1, -1, -1):
-        W, Gt = f.rows.W[row], f.rows.Gt[row]
+        W, Gt = details(f, row)
         transform(v, f.rows.z[:, row], W)
         add_outer(work.score, v, r)
         assign(spare, -1.0, M)

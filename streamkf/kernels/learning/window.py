@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, real, whole
+from streamkf.kernels.compiler.record import Array, Record, real, room, whole
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
@@ -28,11 +28,23 @@ class Window(Record):
 
 
 class Rows(Record):
-    """The window's contents. Only rows in use are saved."""
+    """The window's contents. Only rows in use are saved or copied."""
 
-    z: Array = real("m", "w")
-    W: Array = real("details", "m", "m")
-    Gt: Array = real("details", "m", "n")
+    z: Array = room("m", "w")
+    details: Array = room("details", "m", "m + n")  # W and Gt, side by side
+
+
+def rows_in_use(f: Memory) -> dict[str, Array]:
+    """Return views of the window's rows, for Python."""
+    rows, window = f.rows, f.window
+    return {"rows.z": rows.z[:, : window.rows], "rows.details": rows.details[: window.detailed]}
+
+
+@inlined
+def details(f: Memory, row: int) -> tuple[Array, Array]:
+    """Return a row's W and Gt."""
+    both = f.rows.details[row]
+    return both[:, : len(both)], both[:, len(both) :]
 
 
 @inlined
@@ -60,9 +72,9 @@ def fill_in(f: Memory) -> None:
 def _detail(f: Memory, row: int, W: Array, Gt: Array) -> None:
     for j in range(len(W)):
         for k in range(len(W)):
-            f.rows.W[row, j, k] = W[j, k]
+            f.rows.details[row, j, k] = W[j, k]
         for i in range(Gt.shape[1]):
-            f.rows.Gt[row, j, i] = Gt[j, i]
+            f.rows.details[row, j, len(W) + i] = Gt[j, i]
 
 
 @kernel
@@ -89,6 +101,7 @@ def slide(f: Memory, keep: bool, detailed: int) -> None:
             rows.z[j, row] = rows.z[j, row + drop]
     window.detailed = max(detailed - drop, 0)
     for row in range(window.detailed):
-        _detail(f, row, rows.W[row + drop], rows.Gt[row + drop])
+        W, Gt = details(f, row + drop)
+        _detail(f, row, W, Gt)
     window.rows = window.old = tail
     window.hop, window.spoiled = hop, False

@@ -9,11 +9,13 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.linalg import dot, fill
+from streamkf.kernels.algebra.functions import log
+from streamkf.kernels.algebra.linalg import fill
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.bank.mixing import pooled
+from streamkf.kernels.compiler.jit import kernel
 from streamkf.kernels.compiler.record import Array, Record, real
-from streamkf.kernels.compiler.simd import LANES, lane
+from streamkf.kernels.compiler.simd import LANES, lane, lane_numbers, lane_packs, maximum, sqrt, total, where
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.smoothing.trace import (
     DOF,
@@ -32,61 +34,44 @@ from streamkf.kernels.tracking.readings import SMALLEST
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
-NEGLIGIBLE = 1e-9  # a history's weight
-
 
 class Hindsight(Record):
-    """The weights of the lanes."""
+    """Room to gather the lanes' weights by where they came from."""
 
-    after: Array = real("traced_lanes")  # at the end of the sample in hand
-    during: Array = real("traced_lanes")  # once its readings were weighed
+    before: Array = real("traced_lanes")
 
 
 @kernel
-def look_back(block: Block, traces: Array, notes: Array) -> None:
-    """Turn traces, which end with the bank's last sample, into notes in the sensors' own units."""
-    after, during, head = block.hindsight.after, block.hindsight.during, len(block.trace.head)
+def look_back(block: Block, answers: Array, notes: Array) -> None:
+    """Turn traced answers, which end with the bank's last sample, into notes in the sensors' own units."""
+    after, before, head = block.weights.weight, block.hindsight.before, len(block.trace.head)
     m, scale, later_dof = len(block.plant.channels), 0.0, 0.0
-    for k in range(LANES):
-        after[k] = lane(block.weights.weight, k)
-    for row in range(len(traces) - 1, -1, -1):
-        packs, out = traces[row, head:], notes[row]
+    for row in range(len(answers) - 1, -1, -1):
+        trace, out = answers[row, block.trace.start :], notes[row]
+        packs = lane_packs(trace[head:])
         for k in range(head):
-            out[k] = traces[row, k]
+            out[k] = trace[k]
 
         # The logarithm of the scale is the filters' own, blended with the later one as far as that went on from it.
-        dof, own_scale = dot(after, packs[DOF * LANES :]), 0.0
-        for k in range(LANES):
-            own_scale -= after[k] * math.log(packs[PRECISION * LANES + k]) if after[k] > NEGLIGIBLE else 0.0
+        dof, own_scale = total(after * packs[DOF]), -pooled(after, log(packs[PRECISION]))
         kept = min((later_dof + SMALLEST) / (dof + SMALLEST), 1.0) * (1 - (dof >= YOUNG) / SCALE_MEMORY)
-        scale = own_scale + (row < len(traces) - 1) * kept * (scale - own_scale)
+        scale = own_scale + (row < len(answers) - 1) * kept * (scale - own_scale)
         later_dof, unit = dof, math.exp(scale)
         out[VAGUE] *= unit
 
-        _unmix(after, during, packs[OWN * LANES :], packs[LEAVERS * LANES :])
+        # A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`.
+        switched = total(after * (1.0 - packs[OWN]))
+        during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
         for j in range(m):
-            channel, jumped, chance = out[channel_at(block, j) :], packs[(WRONGNESS + m + j) * LANES :], 0.0
-            wrong = dot(during, packs[(WRONGNESS + j) * LANES :]) > 0.5
-            channel[NOISE] = math.inf if wrong else channel[NOISE] * unit
-            for k in range(LANES):
-                chance += during[k] * (jumped[k] > 0)
-            channel[LEAP] = chance * dot(during, jumped)
+            channel, jumped = out[channel_at(block, j) :], packs[WRONGNESS + m + j]
+            channel[NOISE] = math.inf if total(during * packs[WRONGNESS + j]) > 0.5 else channel[NOISE] * unit
+            channel[LEAP] = total(where(jumped > 0.0, during, 0.0)) * total(during * jumped)
 
-        fill(after, 0.0)
-        for k in range(LANES):
-            after[int(packs[ORIGIN * LANES + k])] += during[k]
+        after = during
+        if total(where(packs[ORIGIN] == lane_numbers(), 0.0, 1.0)):
+            fill(before, 0.0)
+            for k in range(LANES):
+                before[int(lane(packs[ORIGIN], k))] += lane(during, k)
+            after = lane_packs(before)[0]
         for source in range(len(block.filters.q)):
-            q, deviation = packs[(WRONGNESS + 2 * m + source) * LANES :], 0.0
-            for k in range(LANES):
-                deviation += after[k] * math.sqrt(q[k])
-            out[channel_at(block, m) + source] = deviation * deviation * unit
-
-
-@inlined
-def _unmix(after: Array, during: Array, own: Array, leavers: Array) -> None:
-    """A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`."""
-    switched = whole_weight = 0.0
-    for k in range(LANES):
-        switched, whole_weight = switched + after[k] * (1 - own[k]), whole_weight + after[k]
-    for k in range(LANES):
-        during[k] = (after[k] * own[k] + (switched * leavers[k] if switched > 0 else 0.0)) / whole_weight
+            out[channel_at(block, m) + source] = total(after * sqrt(packs[WRONGNESS + 2 * m + source])) ** 2 * unit

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.linalg import fill
 from streamkf.kernels.bank.hypotheses import true_precision
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, child, lanes, real
-from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, cells, lane_numbers
+from streamkf.kernels.compiler.record import Array, Record, child, lanes, real, whole
+from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane_numbers, lane_packs
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -30,6 +30,7 @@ OWN, LEAVERS, PRECISION, DOF, ORIGIN, WRONGNESS = range(6)  # among the packs
 class Trace(Record):
     """The sample in hand."""
 
+    start: int = whole()  # of the block's row, within an answer
     head: Array = real("head")
     q: Array = lanes("traced_k")  # with which each filter came to it
 
@@ -76,26 +77,16 @@ def trace_reading(block: Block, j: int, y: float, taken: Lanes) -> None:
 
 @kernel
 def close_traces(f: Memory, answer: Array) -> None:
-    """Write every block's row at the end of the sample's answer."""
-    at = 2 * len(f.track.x) + 3 * len(f.work.y) + 1
+    """Write every block's row at its place in the sample's answer."""
     for b in range(len(f.learner.evidence)):
         block = child(f, b)
-        head, filters = block.trace.head, block.filters
-        head[VAGUE] = block.noise.coarsest
+        head, filters, row = block.trace.head, block.filters, answer[block.trace.start :]
+        head[VAGUE], packs = block.noise.coarsest, lane_packs(row[len(head) :])
         for k in range(len(head)):
-            answer[at + k] = head[k]
-        at += len(head)
-        for pack in (block.work.own, block.work.leavers, true_precision(block), filters.dof):
-            at = _write(block, answer, at, pack)
+            row[k] = head[k]
+        packs[OWN], packs[LEAVERS] = block.work.own, block.work.leavers
+        packs[PRECISION], packs[DOF] = true_precision(block), filters.dof
         for k in range(len(filters.marks)):
-            at = _write(block, answer, at, filters.marks[k])
+            packs[ORIGIN + k] = filters.marks[k]
         for source in range(len(filters.q)):
-            at = _write(block, answer, at, block.trace.q[source])
-
-
-@inlined
-def _write(block: Block, row: Array, at: int, pack: Lanes) -> int:
-    block.work.moved[0] = pack
-    for k in range(LANES):
-        row[at + k] = cells(block.work.moved)[0, k]
-    return at + LANES
+            packs[ORIGIN + len(filters.marks) + source] = block.trace.q[source]
