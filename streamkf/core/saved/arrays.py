@@ -1,7 +1,9 @@
 """Named, shaped arrays, and how to lift them out of a memory quickly."""
 
 import math
+import zlib
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, Literal, Self
 
 import msgspec
@@ -13,10 +15,14 @@ from streamkf.kernels.memory import Block, Memory
 
 Named = dict[str, NDArray[Any]]
 Index = list[tuple[str, Literal["f8", "i8"], list[int]]]
+LONGEST_INDEX = 2**24  # bytes
 
 
 class Arrays(msgspec.Struct):
-    """`index` lists each array's name, type and shape. `data` holds them one after another, row by row."""
+    """`index` lists each array's name, type and shape. `data` holds them one after another, row by row.
+
+    A long index is itself packed with MessagePack and zlib, since it would outweigh the data.
+    """
 
     index: msgspec.Raw
     data: bytes
@@ -31,12 +37,22 @@ class Arrays(msgspec.Struct):
     def named(self) -> Named:
         """Unpack. Raise ValueError if the index does not describe the data."""
         named, start = {}, 0
-        for name, kind, shape in msgspec.msgpack.decode(self.index, type=Index):
+        for name, kind, shape in msgspec.msgpack.decode(_inflated(bytes(self.index)), type=Index):
             if min(shape, default=0) < 0 or start + 8 * math.prod(shape) > len(self.data):
                 raise ValueError(f"{name} runs past the end")
             named[name] = np.frombuffer(self.data, f"<{kind}", math.prod(shape), start).reshape(shape)
             start += 8 * math.prod(shape)
         return named
+
+
+@lru_cache(maxsize=64)
+def _inflated(index: bytes) -> bytes:
+    try:
+        return zlib.decompressobj().decompress(msgspec.msgpack.decode(index, type=bytes), LONGEST_INDEX)
+    except msgspec.ValidationError:
+        return index
+    except zlib.error as error:
+        raise ValueError(f"an index cannot be read: {error}") from None
 
 
 def places(layout: Layout) -> Iterator[tuple[str, bool, NDArray[np.int64]]]:
@@ -54,18 +70,19 @@ def places(layout: Layout) -> Iterator[tuple[str, bool, NDArray[np.int64]]]:
 class Selection:
     """Some of the fields of memories with one layout."""
 
-    def __init__(self, fields: dict[str, tuple[bool, NDArray[np.int64]]]) -> None:
+    def __init__(self, fields: dict[str, tuple[bool, NDArray[np.int64]]], deflated: bool = False) -> None:
         self._words = np.concatenate([words.ravel() for _, words in fields.values()]).astype(np.intp)
         index = [(name, "i8" if whole else "f8", words.shape) for name, (whole, words) in fields.items()]
         self._index = msgspec.msgpack.encode(index)
+        self._written = msgspec.Raw(msgspec.msgpack.encode(zlib.compress(self._index)) if deflated else self._index)
 
     def gather(self, f: Memory) -> Arrays:
         """Copy the fields out."""
-        return Arrays(msgspec.Raw(self._index), f.buffer[self._words].astype("<f8", copy=False).tobytes())
+        return Arrays(self._written, f.buffer.take(self._words).astype("<f8", copy=False).tobytes())
 
     def scatter(self, f: Memory, arrays: Arrays) -> bool:
         """Copy the fields in. Return False, and change nothing, if the arrays are other ones."""
-        if bytes(arrays.index) != self._index or len(arrays.data) != 8 * len(self._words):
+        if len(arrays.data) != 8 * len(self._words) or _inflated(bytes(arrays.index)) != self._index:
             return False
         f.buffer[self._words] = np.frombuffer(arrays.data, "<f8")
         return True

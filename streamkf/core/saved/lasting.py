@@ -9,6 +9,7 @@ import numpy as np
 
 from streamkf.core import gains, setup
 from streamkf.core.saved.arrays import Arrays, Named, Selection, places
+from streamkf.kernels.bank.update import CONTEST
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model
@@ -77,10 +78,11 @@ def rebuild(f: Memory, model: Model, named: Named) -> None:
         if not (radius := gains.spectral_radius(model, L)) < 1:
             raise ValueError(f"its gain is not stable, ρ = {radius:.6g}")
         setup.set_covariance(f, named["innovation_root"].reshape(m, m), evidence.reshape(m))
-        # A margin that is new may refuse the gain, and the untuned one stays. One that was never learned need not.
-        if gains.offer(f, model, L, K) and (
-            evidence.any() or not f.settings.laddered or not np.array_equal(K, gains.untuned(model, 1.0)[0])
-        ):
+        # A gain from the first few samples is a poorer start than a new contest of the rungs, and so is none at all.
+        untuned = not evidence.any() and np.array_equal(K, gains.untuned(model, 1.0)[0])
+        premature = f.settings.laddered and (untuned or 0 < f.counters.samples < CONTEST[0])
+        # A margin that is new may refuse the gain, and the untuned one stays.
+        if gains.offer(f, model, L, K) and not premature:
             setup.follow_gain(f, model, named["gain_evidence"])
     lost, begun = (np.resize(named[name], len(blocks)).astype(bool) for name in ("lost", "begun"))
     setup.set_state(

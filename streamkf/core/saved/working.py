@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from streamkf.core.saved.arrays import Arrays, Selection, places
+from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.learning.window import rows_in_use
@@ -13,20 +14,24 @@ _NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "ricc
 
 
 @lru_cache(maxsize=64)
-def _selection(layout: Layout) -> Selection:
-    return Selection(
-        {name: (whole, words) for name, whole, words in places(layout) if name.split(".")[-2] not in _NOT_SAVED}
-    )
+def _selection(layout: Layout, asleep: bool) -> Selection:
+    """Banks that are `asleep` will wake as copies of their calm filters, so only those are saved."""
+    fields = {}
+    for name, whole, words in places(layout):
+        if (part := name.split(".")[-2]) not in _NOT_SAVED:
+            fields[name] = whole, words[..., CALM] if asleep and part == "filters" else words
+    return Selection(fields, deflated=True)
 
 
 def gather(f: Memory) -> list[Arrays]:
     """Return the fields, and the window's rows."""
-    return [_selection(f.layout).gather(f), Arrays.of(rows_in_use(f))]
+    asleep = not f.form.awake and not any(block.progress.lost for block in f.children())
+    return [_selection(f.layout, asleep).gather(f), Arrays.of(rows_in_use(f))]
 
 
 def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
     """Write what `gather` gave into a new filter. Return False if it is another learner's."""
-    if len(saved) < 2 or not _selection(f.layout).scatter(f, saved[0]):
+    if len(saved) < 2 or not any(_selection(f.layout, asleep).scatter(f, saved[0]) for asleep in (True, False)):
         return False
     window, blocks = f.window, f.children()
     if not with_window:

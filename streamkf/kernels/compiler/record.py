@@ -189,8 +189,8 @@ class Layout:
     def view(self, field: Field, buffer: Array) -> Any:
         """Return a field's part of the buffer, as an array."""
         start, end, stored, columns = self._places.get(field) or (field.slot, field.slot + 1, (1,), 1)
-        words = buffer[start:end]
-        return (words.view(np.int64) if field.kind == "whole" else words).reshape(stored)[..., :columns]
+        words = buffer.view(np.int64) if field.kind == "whole" else buffer
+        return words[start : start + columns] if len(stored) == 1 else words[start:end].reshape(stored)[..., :columns]
 
 
 def _allocate(size: int) -> Array:

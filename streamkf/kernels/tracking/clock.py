@@ -178,11 +178,12 @@ def _lock(f: Memory, elapsed: float, steady: bool) -> tuple[float, float]:
     for j in range(len(y)):
         if not math.isnan(y[j]):
             repeated, first = repeated or clock.ticked[j] != 0, j if first < 0 else first
+    repeated = repeated or first < 0
     # One period is likeliest, by as far as the stamps have strayed: assume the worst until they have shown better.
     clock.followed += 1
     slack = min(max(3 * math.sqrt(clock.scatter) + 2 / clock.followed, 0.5), 0.9)
     ticks = max(float(math.floor(due + 0.5)), 0.0)
-    if ((repeated or first < 0) and (abs(due - 1) < slack or (steady and due < 1))) or 1 < due < 1 + slack:
+    if (repeated and (abs(due - 1) < slack or (steady and due < 1))) or 1 < due < 1 + slack:
         ticks = 1.0
     residual = max(due - ticks, -1.0)
     # Stamps that are declared to lie on a grid take it along, as far as each residual resembles the one before.
