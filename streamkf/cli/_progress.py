@@ -1,6 +1,7 @@
 """A progress bar on standard error that appears only on a terminal, and only once the work has proved long."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,9 +16,9 @@ def progress(size: int | None, shown: bool = True) -> Iterator[Callable[[int, in
         yield lambda position, rows: None
         return
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TimeRemainingColumn
 
-    columns = BarColumn(), TaskProgressColumn(), "{task.fields[rows]:,} rows", TimeRemainingColumn()
+    columns = SpinnerColumn(), BarColumn(), TaskProgressColumn(), "{task.fields[rows]:,} rows", TimeRemainingColumn()
     bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
     task, due = bar.add_task("", total=size, rows=0), time.monotonic() + DELAY
 
@@ -26,8 +27,12 @@ def progress(size: int | None, shown: bool = True) -> Iterator[Callable[[int, in
         if time.monotonic() > due:
             bar.start()
 
+    timer = threading.Timer(DELAY, bar.start)  # the first rows may be long in coming, as under a wide model
+    timer.start()
     try:
         yield advance
     finally:
+        timer.cancel()
+        timer.join()
         if bar.live.is_started:
             bar.stop()

@@ -1,31 +1,39 @@
-"""Do everything slow before a socket opens."""
+"""Do everything slow before a socket opens or a log is worked on."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamkf.filter import compile_kernels, kernels_cached
-from streamkf.service.config import Setup, blame
-from streamkf.streams.decoding import Columns
-from streamkf.streams.messages import Sample
-from streamkf.streams.stream import open_stream
+from streamkf.kernels.advance import advance
+from streamkf.kernels.retrace import retrace
+
+if TYPE_CHECKING:
+    from streamkf.service.config import Setup
 
 COMPILING = "compiling the kernels, which takes about half a minute, and only the first time"
+COMPILING_SMOOTHER = "compiling the smoother, which takes some seconds, and only the first time"
 
 
-def compile_loudly(say: Callable[[str], None]) -> None:
+def compile_loudly(say: Callable[[str], None], smoother: bool = False) -> None:
     """Load the kernels, and say so first if they have to be compiled."""
-    if not kernels_cached():
-        say(COMPILING)
-    compile_kernels()
+    for entry, notice in [(advance, COMPILING)] + [(retrace, COMPILING_SMOOTHER)] * smoother:
+        if not entry.is_ready():
+            say(notice)
+        entry.load()
 
 
-def warm_up(setup: Setup, path: Path, say: Callable[[str], None]) -> None:
+def warm_up(setup: "Setup", path: Path, say: Callable[[str], None]) -> None:
     """Compile, and take a throwaway stream of each model through all that a real one does.
 
     That finds bad settings, and leaves no first-time cost for a real sample to pay.
     """
+    from streamkf.service.config import blame
+    from streamkf.streams.decoding import Columns
+    from streamkf.streams.messages import Sample
+    from streamkf.streams.stream import open_stream
+
     compile_loudly(say)
     for i, rule in enumerate(setup.rules):
         with blame(f"{path}: model[{i}]"):

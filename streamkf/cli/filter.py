@@ -4,6 +4,7 @@ import dataclasses
 import os
 import signal
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from streamkf.reader.lines import Lines
 
 MOST_UNNAMED = 16  # columns filtered without --columns: the gain has n·m entries, so more is seldom meant
+SAME_STROKE = 0.5  # seconds: Ctrl-C reaches a pipe's writer too, so the pipe may end just before the signal comes
 
 
 class _Remembering(click.Command):
@@ -65,7 +67,7 @@ def command(
         streamkf filter log.csv --time t --smooth -o out.csv --plot out.png
         streamkf filter track.csv --model constant-velocity --columns x,y --time t -o out.csv --plot out.png
     """
-    from streamkf.filter import kernels_cached
+    from streamkf.cli._warm_up import compile_loudly
     from streamkf.offline.places import keep_position
     from streamkf.offline.run import LogRun
     from streamkf.offline.summary import summarise
@@ -95,10 +97,9 @@ def command(
             keep_position(log, named=bool(reading.columns))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
             raise InputError(f"{log.lines.name} has {len(log.columns)} columns of numbers. Choose with --columns")
-        opened.append(log.lines)
-        if not kernels_cached():
-            click.echo("compiling the filter, which happens once and takes about half a minute", err=True)
         run = LogRun(log, plan, notify, traces)
+        compile_loudly(lambda text: click.echo(text, err=True), smoother=plan.smooth)
+        opened.append(log.lines)
         if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
             return
         if save_file:
@@ -149,13 +150,15 @@ def _renderer(path: str) -> Callable[..., bytes]:
 
 @contextmanager
 def _stopping() -> Iterator[list["Lines"]]:
-    """A pipe may never end, so once one is in the list, a signal ends it. Otherwise a signal abandons the run."""
+    """A pipe may never end, so a signal ends one that is in the list and open. Any other signal abandons the run."""
     opened: list[Lines] = []
 
     def on_signal(number: int, frame: object) -> None:
-        if not opened or not opened[0].live or opened[0].stopped:
+        if not opened or not opened[0].live or opened[0].stopped or time.monotonic() - opened[0].ended_at > SAME_STROKE:
             raise KeyboardInterrupt
         opened[0].stop()
+        with suppress(OSError, RuntimeError):  # the signal may have come in the middle of another write
+            print_note("finishing the rows read so far. Interrupt again to abandon them")
 
     before = {}
     with suppress(ValueError):  # only the main thread can take signals
@@ -171,7 +174,8 @@ def _write_estimates(run: "LogRun", file: Replacement | None, go_on_unread: bool
     """Write the CSV. Return False if whoever read it has left, as `head` does, and nothing else was asked for."""
     lines, read = run.log.lines, True
     try:
-        with progress(lines.size, shown=file is not None or not sys.stdout.isatty()) as advance:
+        size = None if run.smoothed else lines.size  # reading is the smallest part of smoothing
+        with progress(size, shown=file is not None or not sys.stdout.isatty()) as advance:
             for data in run:
                 try:
                     if read:

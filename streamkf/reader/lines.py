@@ -2,10 +2,12 @@
 
 import codecs
 import io
+import math
 import os
 import select
 import stat
 import sys
+import time
 from collections.abc import Callable
 from typing import cast
 
@@ -36,6 +38,8 @@ class Lines:
         self.number = 1
         """The number of the next line."""
         self.ended = self.stopped = False
+        self.ended_at = math.inf
+        """On the clock of `time.monotonic`."""
         self._encoding, self._sheet = encoding, sheet
         self._decoder: codecs.IncrementalDecoder | None = None
         self._start = b""
@@ -116,7 +120,7 @@ class Lines:
         except OSError as error:
             raise InputError(f"cannot read {self.name}: {error.strerror}") from None
         self.position = self._file.tell() if self._layers and self.size else self.position + len(data)
-        self.ended = not data
+        self.ended, self.ended_at = not data, math.inf if data else time.monotonic()
         return data
 
     def _decode(self, data: bytes) -> str:

@@ -1,17 +1,21 @@
 """Files, pipes and signals."""
 
+import math
 import os
 import select
 import signal
 import subprocess
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from streamkf import smooth
 from streamkf.cli import _progress
 from streamkf.filter import compile_kernels
+from streamkf.kernels.retrace import retrace
 from streamkf.reader import lines
 from tests.offline.rig import FILTER, streamkf, write_log
 
@@ -126,3 +130,35 @@ def test_progress_shows_on_a_terminal_once_the_work_is_long(monkeypatch, capsys,
         advance(50, 1234)
     said = capsys.readouterr().err
     assert ("25%" in said and "1,234 rows" in said) == shown
+
+
+def test_progress_shows_before_the_first_row(monkeypatch):
+    started = threading.Event()
+    monkeypatch.setattr(_progress, "DELAY", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr("rich.progress.Progress.start", lambda self: started.set())
+    with _progress.progress(200):
+        assert started.wait(PATIENCE)
+
+
+@pytest.mark.parametrize(("same_stroke", "code", "said"), [(-1, 1, "Aborted"), (math.inf, 0, "Interrupt again")])
+def test_a_signal_abandons_the_work_on_a_pipe_that_ended_before_it(monkeypatch, same_stroke, code, said):
+    def interrupted(*arguments, **settings):
+        signal.raise_signal(signal.SIGTERM)
+        return smooth(*arguments, **settings)
+
+    monkeypatch.setattr("streamkf.cli.filter.SAME_STROKE", same_stroke)
+    monkeypatch.setattr("streamkf.offline.stream.smooth", interrupted)
+    reading, writing = os.pipe()
+    with open(reading), open(writing, "w") as pipe:
+        print("x", *range(20), sep="\n", file=pipe)
+        pipe.close()
+        result = streamkf(f"filter /dev/fd/{reading} --model random-walk --smooth -o out.csv")
+    assert (result.code, said in result.err, Path("out.csv").exists()) == (code, True, not code)
+
+
+@pytest.mark.parametrize("option", ["", "--smooth"])
+def test_the_smoother_says_when_it_has_to_compile(monkeypatch, option):
+    monkeypatch.setattr(retrace, "is_ready", lambda: False)
+    said = streamkf(f"filter track.csv --model random-walk {option}").err
+    assert ("compiling the smoother" in said) == bool(option)
