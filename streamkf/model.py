@@ -55,14 +55,21 @@ class Model:
         self._fill(A, H, B, dt, states, Traits())
 
     def _fill(
-        self, A: ArrayLike, H: ArrayLike, B: ArrayLike | None, dt: float, states: Sequence[str] | None, traits: Traits
+        self,
+        A: ArrayLike,
+        H: ArrayLike,
+        B: ArrayLike | None,
+        dt: float,
+        states: Sequence[str] | None,
+        traits: Traits,
+        detectable: bool = False,
     ) -> None:
         A = as_square("A", A)
         n = len(A)
         H = as_matrix("H", H, columns=n)
         B = None if B is None else as_matrix("B", B, rows=n)
         names = _state_names(states, n)
-        if not traits.regression:
+        if not (detectable or traits.regression):  # the check costs the cube of the states
             _require_detectable(A, H, names)
         fields = {"A": _frozen(A), "H": _frozen(H), "B": None if B is None else _frozen(B), "states": names}
         sizes = {"dt": as_positive("dt", dt), "n": n, "m": len(H), "p": 0 if B is None else B.shape[1]}
@@ -215,7 +222,7 @@ class Model:
             "states": self.states,
             "traits": traits,
         }
-        return _rebuild(type(self), **parts | changes)
+        return _rebuild(type(self), **parts | changes, detectable=changes.keys() <= {"B", "states"})
 
     def _repeated(self, dims: int) -> Self:
         """Return `dims` independent axes of a preset."""
@@ -257,7 +264,7 @@ def side_by_side(axes: Sequence[Kind]) -> Kind:
     A, H = _diagonal([axis.A for axis in axes]), _diagonal([axis.H for axis in axes])
     inputs = _diagonal([axis.B for axis in axes]) if first.p else None
     states = [f"{name}_{place}" for place, axis in enumerate(axes) for name in axis.states]
-    return _rebuild(type(first), A, H, inputs, first.dt, states, joined)
+    return _rebuild(type(first), A, H, inputs, first.dt, states, joined, detectable=True)
 
 
 def _diagonal(parts: Sequence[Any]) -> Array:
@@ -277,10 +284,17 @@ def alike(one: Model, other: Model) -> bool:
 
 
 def _rebuild(
-    cls: type[Kind], A: Any, H: Any, B: Any, dt: float, states: Sequence[str] | None, traits: Traits | None = None
+    cls: type[Kind],
+    A: Any,
+    H: Any,
+    B: Any,
+    dt: float,
+    states: Sequence[str] | None,
+    traits: Traits | None = None,
+    detectable: bool = False,
 ) -> Kind:
     model = cls.__new__(cls)
-    model._fill(A, H, B, dt, states, traits or Traits())
+    model._fill(A, H, B, dt, states, traits or Traits(), detectable)
     if traits is None:  # pickled by a release whose presets did not know their continuous form
         object.__setattr__(model, "_traits", recognise(model.A, model.H, model.dt, model.states))
     return model
