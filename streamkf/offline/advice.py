@@ -17,7 +17,7 @@ from streamkf.offline.recipe import AUTO
 from streamkf.offline.run import LogRun
 from streamkf.offline.stream import Stream
 from streamkf.offline.wording import for_the_command
-from streamkf.reader.cells import quoted
+from streamkf.reader.cells import listed, quoted
 from streamkf.results import Diagnosis
 
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
@@ -90,6 +90,8 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     elif worst and any(each.slipped for _, each in judged):
         trust, reason = "Check the estimates", "the rows counted as evenly spaced, but their rate changes or they pause"
         advice = "Rates and the estimates after a pause may be wrong. Filter each steady stretch by itself."
+    elif worst > 2 and not run.log.stream_columns and (unused := stream.unused(run.log.columns)):
+        trust, reason = "Check the estimates", f"no reading of {listed(unused)} was used"
     elif run.log.choice.clock and diagnosis.usable:
         reason += ", provided that the rows are evenly spaced and oldest first"
     yield f"{trust}: {reason}."

@@ -69,6 +69,9 @@ def output_columns(model: Model, measured: list[str], states: list[str], spec: M
         if not (periods[i] and _SHAPE.fullmatch(model.states[i]))
     ]
     columns = [column for column in own if column not in columns] + columns
+    if spec and spec.ready and (spec.axes or (spec.sensors or 1) > 1):  # each column's estimates stay together
+        owners = _owners(model)
+        columns.sort(key=lambda column: owners[column.place] if column.channel is None else column.channel)
     columns += [Column(f"{c.name}_std", "std", c.place, after=c.after) for c in columns if c.kind == "state"]
     names = distinct([column.name for column in columns], first=[columns.index(column) for column in own])
     return [column._replace(name=name) for column, name in zip(columns, names, strict=True)]
@@ -99,6 +102,8 @@ def _periods(model: Model, spec: ModelSpec | None) -> list[float]:
     if not spec or not spec.ready:
         return [0.0] * model.n
     periods = [axis.period for axis in spec.axes or ()] or [spec.period] * (model.m // (spec.sensors or 1))
+    if not any(periods):
+        return [0.0] * model.n
     return [periods[owner] or 0.0 if owner < len(periods) else 0.0 for owner in _owners(model)]
 
 

@@ -19,7 +19,7 @@ from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
 AUTO = "auto"
-MOST_TRIED = 1000  # axes of a model that is built without a log to bound them
+MOST_CHANNELS = 1000  # of one model: setting it up costs their cube
 _DRIVEN = {
     "random-walk": "rate of change",
     "constant-velocity": "acceleration",
@@ -83,6 +83,8 @@ def spec_for(specs: list[ModelTable], stream: str | None) -> ModelTable:
 
 def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | None) -> Model:
     """Return the model of a log. A preset has one axis for each column of a sensor."""
+    if spec.preset == "regression" and (sizes.channels != 1 or not sizes.regressors):
+        raise InputError("a regression explains one column by others: give --columns Y and --regressors A,B")
     dims, odd = divmod(sizes.channels, spec.sensors or 1)
     if odd:
         raise InputError(f"{spec.sensors} sensors cannot share {sizes.channels} column(s) equally. See --columns")
@@ -92,7 +94,7 @@ def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | N
         if sizes.inputs != dims:
             raise InputError(f"--input-gain needs one of --inputs for each of the {dims} columns, got {sizes.inputs}")
         spec = replace(spec, B=np.kron(np.eye(dims), input_gain * _push(spec, dt)[:, None]).tolist())
-    model = spec.model(dt, sizes.regressors or 1 if spec.preset == "regression" else dims)
+    model = spec.model(dt, sizes.regressors if spec.preset == "regression" else dims)
     if spec.preset in _DRIVEN and sizes.inputs and model.B is None:
         raise InputError(
             "a preset does not know how strongly --inputs act. Give --input-gain G if each input times G is its "
@@ -114,8 +116,8 @@ def short_period(spec: ModelTable) -> float:
 
 def try_out(spec: ModelTable) -> Model:
     """Start a filter without a log, and return its model. A period that is left to the log is taken as short."""
-    if (size := max(spec.dims or 1, len(spec.axes or spec.H or ())) * (spec.sensors or 1)) > MOST_TRIED:
-        raise InputError(f"the model has {size} channels, over the limit of {MOST_TRIED}")
+    if (size := max(spec.dims or 1, len(spec.axes or spec.H or ())) * (spec.sensors or 1)) > MOST_CHANNELS:
+        raise InputError(f"the model has {size} channels, over the limit of {MOST_CHANNELS}")
     dt = short_period(spec)
     lists = spec.gain and spec.gain[0], spec.wrap, spec.counter  # which have an entry for each channel
     dims = max([len(each) // (spec.sensors or 1) for each in lists if isinstance(each, list)], default=1) or 1

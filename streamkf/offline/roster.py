@@ -14,7 +14,7 @@ from streamkf.model import Model, alike
 from streamkf.offline import saved
 from streamkf.offline.columns import Column, output_columns, state_names
 from streamkf.offline.lookahead import Lookahead
-from streamkf.offline.recipe import Recipe, Sizes, build_model, require_fit, short_period, spec_for
+from streamkf.offline.recipe import MOST_CHANNELS, Recipe, Sizes, build_model, require_fit, short_period, spec_for
 from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
@@ -46,6 +46,8 @@ class Streams:
     """The streams seen so far, by name. `chosen` says that the recipe was completed from the log."""
 
     def __init__(self, plan: Plan, log: LogReader, notify: Notify, plotted: bool) -> None:
+        if len(log.columns) > MOST_CHANNELS:
+            raise InputError(f"{len(log.columns)} columns are over the limit of {MOST_CHANNELS}. Filter them in parts")
         self.live: dict[str, Stream] = {}
         self._plan, self._log, self._notify, self._plotted = plan, log, notify, plotted
         self.recipe, self.chosen = plan.recipe, plan.recipe.incomplete

@@ -3,6 +3,7 @@
 import pickle
 import tempfile
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
 from streamkf.reader.cells import quoted
+from streamkf.reader.log import NO_COLUMN
 from streamkf.reader.options import Notify
 from streamkf.support.files import writing
 
@@ -34,11 +36,14 @@ class LogRun:
         self.rows = 0
         self._notify, self._traces = notify, traces
         self._places: dict[str, int] = {}
+        self._empty = {*log.inputs, *log.accuracy} - {NO_COLUMN}  # those that have had no value so far
 
     def __iter__(self) -> Iterator[bytes]:
         yield from self._smooth() if self.smoothed else self._filter()
         if not self.rows:
             raise InputError(f"{self.log.lines.name} has no data rows")
+        for name in sorted(self._empty):
+            self._notify(f"column {quoted(name)} has no value in any row, so it adds nothing")
 
     def _filter(self) -> Iterator[bytes]:
         ahead = Lookahead(self.log, iter(self.log))
@@ -89,6 +94,9 @@ class LogRun:
     def _answer(
         self, block: Block, groups: dict[str, Places], method: Callable[[Stream, Rows], Answers]
     ) -> tuple[Array, NDArray[np.object_]]:
+        for names, cells in (self.log.inputs, block.u), (self.log.accuracy, block.accuracy):
+            if self._empty and cells is not None:
+                self._empty.difference_update(compress(names, ~np.isnan(cells).all(axis=0)))
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
         for name, rows in groups.items():

@@ -68,6 +68,8 @@ class Stream:
     """The last event of each kind."""
     statuses: Counter[str] = field(default_factory=Counter)
     """Of the rows written."""
+    used: set[int] = field(default_factory=set)
+    """The measured columns of which a reading has been used, in this log."""
     slipped: bool = False
     """Rows that count as evenly spaced have strayed from their stamps."""
     _first: tuple[int, float] | None = None  # the first row that has a stamp, and that stamp
@@ -80,6 +82,10 @@ class Stream:
     def correlated(self) -> bool:
         stated = self.filter.options.correlated
         return self.filter.model._traits.correlated if stated is None else stated
+
+    def unused(self, columns: list[str]) -> list[str]:
+        """Return those of the measured columns that have given the filter nothing, as far as is known."""
+        return [] if self.before.samples else [name for k, name in enumerate(columns) if k not in self.used]
 
     def follow(self, rows: Rows) -> tuple[Answers, Estimates]:
         """Filter the next rows."""
@@ -116,6 +122,8 @@ class Stream:
                 values[:, place] = np.where(age < column.after, np.nan, values[:, place])
         status = result.status
         self.statuses.update(dict(zip(*map(np.ndarray.tolist, np.unique(status, return_counts=True)), strict=True)))
+        used = np.isfinite(rows.y[:, : outliers.shape[1]]) & ~outliers & (status != "late")[:, None]
+        self.used.update(np.flatnonzero(used.any(axis=0)).tolist())
         return Answers(values, status, outliers)
 
     def _age(self, rows: Rows) -> Array:

@@ -11,7 +11,7 @@ from streamkf.offline.stream import Stream
 from streamkf.reader.cells import listed
 from streamkf.support.text import printable
 
-MOST_LISTED = 20  # streams in the table
+MOST_LISTED = 20  # streams in the table, or columns
 WIDEST_GAIN = 2  # channels whose gain is shown as a matrix
 TALLEST_GAIN = 6  # and states
 MOST_IN_A_CELL = 4  # figures in one cell of the table; more are given as a range
@@ -48,19 +48,28 @@ def _figures(stream: Stream, run: LogRun) -> Iterator[tuple[str, str]]:
     filter, columns, noise = stream.filter, run.log.columns, stream.filter.noise()
     unstamped = not (run.log.time_name or stream.period_given)
     yield "period", "1 row" if unstamped else f"{filter.model.dt:.6g} s" + ", at uneven times" * (not stream.regular)
+    if unused := stream.unused(columns):  # whose gain and noise are only those that the filter started from
+        yield "no reading used", listed(unused)
+    if unused == columns:
+        return
     if filter.model._traits.gps:
         yield "sensor noise", f"σ {_by_channel(stream)[1][0]:.3g} m, north and east each"
     elif filter.model._traits.regression:
         yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}"
         yield "coefficients", ", ".join(f"{name} {x:.4g}" for name, x in zip(stream.states, filter.state, strict=True))
-    elif len(columns) <= WIDEST_GAIN and filter.model.n <= TALLEST_GAIN:
+    elif len(columns) <= WIDEST_GAIN and filter.model.n <= TALLEST_GAIN and not unused:
         yield from (("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream)))
         yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}" + ", roughly" * (not noise.identifiable)
         if noise.identifiable:
             yield "process noise", f"σ {_named(stream.states, np.diag(noise.Q))}"
     else:
-        figures = zip(map(printable, columns), *_by_channel(stream), strict=True)
-        lines = _aligned((name, f"gain H K {gain:.3g}", f"sensor noise σ {size:.3g}") for name, gain, size in figures)
+        figures = [
+            (printable(name), f"gain H K {gain:.3g}", f"sensor noise σ {size:.3g}")
+            for name, gain, size in zip(columns, *_by_channel(stream), strict=True)
+            if name not in unused
+        ]
+        more = len(figures) - MOST_LISTED
+        lines = [*_aligned(figures[:MOST_LISTED]), *[f"and {more:,} more"] * (more > 0)]
         yield from (("columns" * (i == 0), line.strip()) for i, line in enumerate(lines))
 
 

@@ -157,9 +157,28 @@ def test_a_file_saved_by_the_first_release_follows_true_times(stream):
         ("--smooth --resume track.csv", "cannot --resume"),
         ("--regressors intercept", "explain one column"),
         ("--sensors 3", "3 sensors cannot share 2"),
+        ("--model regression", "give --columns Y and --regressors"),
     ],
 )
 def test_bad_values_are_refused(options, message):
     result = streamkf(f"filter track.csv {CV} {options}")
     assert (result.code, result.out) == (2, "")
     assert re.search(message, result.err)
+
+
+def test_each_sensor_s_estimates_stand_together():
+    table, _ = filtered(f"track.csv {CV} --sensors 2")
+    assert list(table) == ["t", "x", "x_velocity", "y", "y_offset", "status"]
+
+
+def test_too_many_columns_are_refused():
+    write_log("log.csv", **{f"c{k}": [1, 2] for k in range(1001)})
+    result = streamkf("filter log.csv --columns", ",".join(map(str, range(1, 1002))))
+    assert (result.code, "limit of 1000" in result.err) == (2, True)
+
+
+@pytest.mark.parametrize("option", ["--accuracy", "--input-gain 1 --inputs"])
+def test_an_empty_column_beside_the_readings_is_named(option):
+    write_log("log.csv", t=[0, 1, 2], x=[1, 2, 4], empty=[""] * 3, late=["", "", 1])
+    assert "column 'empty' has no value in any row" in filtered(f"log.csv {CV} --columns x {option} empty")[1]
+    assert "has no value" not in filtered(f"log.csv {CV} --columns x {option} late")[1]

@@ -141,3 +141,16 @@ def test_the_readmes_command_works_as_typed():
     result = streamkf(re.search(r"(?m)^streamkf (filter .*)", (ROOT / "README.md").read_text(encoding="utf-8"))[1])
     assert (result.code, "note:" in result.err) == (0, False)
     assert len(Path("out.csv").read_text().splitlines()) == len(Path("examples/track.csv").read_text().splitlines())
+
+
+def test_a_column_without_readings_is_named_and_gets_no_figures():
+    write_log("log.csv", a=np.random.default_rng(0).normal(size=400), b=[""] * 400)
+    _, said = filtered("log.csv --model random-walk --columns a,b")
+    assert said.startswith("Check the estimates: no reading of 'b' was used")
+    assert (figures(said)["no reading used"], said.count("sensor noise")) == ("'b'", 1)
+
+
+def test_a_very_wide_log_lists_only_its_first_columns():
+    write_log("log.csv", **{f"c{k}": [1, 2, 4] for k in range(23)})
+    _, said = filtered("log.csv --model random-walk --columns", ",".join(map(str, range(1, 24))))
+    assert (said.count("sensor noise"), "and 3 more" in said) == (20, True)
