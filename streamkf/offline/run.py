@@ -22,8 +22,7 @@ from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
 from streamkf.reader.cells import quoted
-from streamkf.reader.log import NO_COLUMN
-from streamkf.reader.options import Notify
+from streamkf.reader.options import NO_COLUMN, Notify
 from streamkf.support.files import writing
 
 
@@ -96,7 +95,7 @@ class LogRun:
     ) -> tuple[Array, NDArray[np.object_]]:
         for names, cells in (self.log.inputs, block.u), (self.log.accuracy, block.accuracy):
             if self._empty and cells is not None:
-                self._empty.difference_update(compress(names, ~np.isnan(cells).all(axis=0)))
+                self._empty.difference_update(compress(names, np.isfinite(cells).sum(axis=0)))
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
         for name, rows in groups.items():
