@@ -25,7 +25,7 @@ from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
 
 # Options that a saved filter can be given without a change to anything that it has learned.
-_LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap", "counter"
+_LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap"
 # The service asks for events after every message, so these two counts are read straight from their words.
 _READ, _WRITTEN = (dict(Memory.fields())[f"events.{name}"].slot for name in ("read", "written"))
 
@@ -149,7 +149,7 @@ class AdaptiveFilter:
     def _answer_all(self, rows: Array) -> Array:
         answers, done = np.empty((len(rows), self._one.width)), 0
         while done < len(rows):  # in pieces, between which Python can answer a signal
-            piece = slice(done, done + self._inbox.at_once)
+            piece = slice(done, done + self._many.at_once)
             count = self._advance(self._buffer, rows[piece], answers[piece])
             if count < 0:
                 self._resume()

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamkf.core.arrays import Array, as_count, as_matrix, as_positive, as_square
-from streamkf.core.structure import hidden_mode
+from streamkf.core.structure import LARGEST_BLOCK, blocks, hidden_mode, require_size
 from streamkf.core.traits import Traits, recognise
 from streamkf.errors import InputError
 
@@ -68,8 +68,9 @@ class Model:
         n = len(A)
         H = as_matrix("H", H, columns=n)
         B = None if B is None else as_matrix("B", B, rows=n)
+        require_size(n, max(len(linked) for linked, _ in blocks(A, H)) if n > LARGEST_BLOCK else n)
         names = _state_names(states, n)
-        if not (detectable or traits.regression):  # the check costs the cube of the states
+        if not (detectable or traits.regression):
             _require_detectable(A, H, names)
         fields = {"A": _frozen(A), "H": _frozen(H), "B": None if B is None else _frozen(B), "states": names}
         sizes = {"dt": as_positive("dt", dt), "n": n, "m": len(H), "p": 0 if B is None else B.shape[1]}
@@ -93,7 +94,8 @@ class Model:
 
     @classmethod
     def _kinematic(cls, chain: tuple[str, ...], dt: float, dims: int) -> Self:
-        dt, axes, order = as_positive("dt", dt), np.eye(as_count("dims", dims)), len(chain)
+        require_size(len(chain) * as_count("dims", dims))
+        dt, axes, order = as_positive("dt", dt), np.eye(int(dims)), len(chain)
         powers = _sampled(np.array([math.prod([dt] * k) / math.factorial(k) for k in range(order)]), dt)
         A = np.sum([np.eye(order, k=k) * powers[k] for k in range(order)], axis=0)
         names = chain if dims == 1 else [f"{name}_{axis}" for axis in range(dims) for name in chain]
@@ -149,7 +151,8 @@ class Model:
     @classmethod
     def regression(cls, k: int, dt: float = 1.0) -> Self:
         """y = H x for `k` coefficients x that drift. Each sample brings its own H, the row of regressors."""
-        eye, names = np.eye(as_count("k", k)), [f"coefficient_{i}" for i in range(k)]
+        require_size(as_count("k", k), k)
+        eye, names = np.eye(k), [f"coefficient_{i}" for i in range(k)]
         return _rebuild(cls, eye, np.ones((1, k)), None, dt, names, replace(Traits.of(0 * eye), regression=True))
 
     @classmethod
@@ -160,7 +163,7 @@ class Model:
         from scipy.linalg import expm
 
         A, dt = as_square("A", A), as_positive("dt", dt)
-        n = len(A)
+        require_size(n := len(A))
         B = None if B is None else as_matrix("B", B, rows=n)
         top = A if B is None else np.hstack([A, B])
         with np.errstate(all="ignore"):
@@ -226,6 +229,7 @@ class Model:
 
     def _repeated(self, dims: int) -> Self:
         """Return `dims` independent axes of a preset."""
+        require_size(self.n * dims)
         return side_by_side([self] * dims)
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
-from streamkf.core.structure import blocks
+from streamkf.core.structure import blocks, samples_at_once
 from streamkf.kernels.advance import OK, REJECTED, STATUSES, UNSEEN
 from streamkf.model import Model
 
@@ -45,6 +45,7 @@ class Columns:
         self.outliers: slice = fields[4]
         self.status = fields[5]
         self.std = fields[-1] if error_bars else None
+        self.at_once = samples_at_once(model.A, model.H)
         self.witness = np.full(n, -1)  # for each state, a channel of its block
         for states, channels in blocks(model.A, model.H):
             self.witness[states] = channels[0] if len(channels) else -1

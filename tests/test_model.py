@@ -240,3 +240,22 @@ def test_toml_carries_names_and_settings():
 def test_toml_faults_name_the_key(text, message):
     with pytest.raises(InputError, match=message):
         spec(text).model()
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Model.constant_velocity(0.1, 10**6), "at most 2000 states, got 2000000"),
+        (lambda: Model.regression(129), "at most 128 states that act on each other, got 129"),
+        (lambda: Model(np.eye(129, k=1), np.eye(1, 129)), "at most 128 states that act on each other, got 129"),
+    ],
+)
+def test_a_model_that_is_too_large_is_refused(make, words):
+    with pytest.raises(InputError, match=words):
+        make()
+
+
+def test_a_hidden_mode_of_a_wide_model_is_named():
+    wide = Model.constant_velocity(0.1, 40)
+    with pytest.raises(InputError, match="in position_39, does not decay"):
+        Model(wide.A, np.vstack([wide.H[:-1], np.eye(80)[-1]]), states=wide.states)

@@ -189,3 +189,12 @@ def test_memory_grows_by_the_stated_bytes_for_each_sample():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert (peaks[1] - peaks[0]) / 200_000 < 160
+
+
+def test_the_rate_of_random_counts_is_averaged():
+    """The counts of one sample miss the rate by 32, and those of a hundred by 3."""
+    total = np.cumsum(np.random.default_rng(0).poisson(10, 3000))
+    total[1000:] -= total[999]
+    model = Model.constant_velocity(0.1)
+    live, whole = AdaptiveFilter(model, counter=True).run(total), smooth(model, total, counter=True)
+    assert rms(whole.state[300:, 1] - 100) < rms(live.state[300:, 1] - 100) < 4

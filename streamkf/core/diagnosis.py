@@ -79,7 +79,7 @@ def _fault(f: Memory, correlation: Array) -> Finding | None:
     figures, clock = f.figures, f.clock
     if figures.dropped.max() > DROPPED and f.track.idle <= COAST:
         j = int(figures.dropped.argmax())
-        text = f"About {figures.dropped[j]:.0%} of the readings of channel {j} are not used. "
+        text = f"At least {figures.dropped[j]:.0%} of the recent readings of channel {j} are not used. "
         if clock.overdue >= STRAYS and clock.laggard == j and clock.source == TIME:
             return "dropped readings", f"{text}They come late: set max_delay = {delay_to_set(clock.lag):g}."
         return "dropped readings", f"{text}Check the sensor and its stamps, or set gate=False if its jumps are real."

@@ -9,7 +9,7 @@ from scipy.linalg import LinAlgWarning, solve_discrete_are
 
 from streamkf.core.arrays import Array
 from streamkf.core.requests import ask
-from streamkf.core.structure import blocks
+from streamkf.core.structure import blocks, largest_eigenvalue
 from streamkf.errors import InputError
 from streamkf.kernels.control import PROPOSE
 from streamkf.kernels.memory import Memory
@@ -42,7 +42,7 @@ def spectral_radius(model: Model, L: Array) -> float:
     """Return ρ(A - L H)."""
     with np.errstate(all="ignore"):
         closed = model.A - L @ model.H
-    return float(np.abs(np.linalg.eigvals(closed)).max()) if np.isfinite(closed).all() else math.inf
+    return largest_eigenvalue(closed) if np.isfinite(closed).all() else math.inf
 
 
 @lru_cache(maxsize=64)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
+from streamkf.core.structure import samples_at_once
 from streamkf.kernels.advance import REJECTED, advance
 from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.compiler.simd import LANES
@@ -48,6 +49,7 @@ class Passes:
             block.trace.start, self._width = self._width, self._width + width
         self._ahead = int(np.clip(PIECE // self._width // 4, *LOOK_AHEAD))
         self._piece = max(PIECE // self._width, self._ahead)
+        self._at_once = samples_at_once(f.system.A, f.system.H)
         self.outliers = np.zeros((len(rows), len(f.work.y)), bool)
 
     def smooth(self, state: Array, variance: Array) -> NDArray[np.bool_]:
@@ -59,7 +61,7 @@ class Passes:
         rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
         for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
             for start in range(0, len(self._rows), self._piece):
-                _answer(f, self._rows[start : start + self._piece], answers, traced=False)
+                self._run(f, self._rows[start : start + self._piece], answers, traced=False)
             self._rewind(f)
             if f.settings.judging:
                 self._find_start(f)
@@ -110,6 +112,11 @@ class Passes:
 
     def _readings(self, block: Block) -> int:
         return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
+
+    def _run(self, f: Memory, rows: Array, answers: Array, traced: bool) -> None:
+        f.settings.traced, done = traced, 0
+        while done < len(rows):
+            done += abs(advance.load()(f.buffer, rows[done : done + self._at_once], answers[done:]))
 
     def _rewind(self, f: Memory) -> None:
         """Go back to the start of the log, with all that has been learned."""
@@ -169,7 +176,7 @@ class Passes:
         room = np.empty((min(self._piece + self._ahead, len(rows)), self._width))
         for start in range(0, len(rows), self._piece):
             piece = rows[start : start + self._piece]
-            _answer(f, piece, room[start - done :], traced=True)
+            self._run(f, piece, room[start - done :], traced=True)
             waiting = room[: start + len(piece) - done]
             count = len(waiting) - self._ahead * (start + len(piece) < len(rows))
             outliers = self.outliers[done : done + count]
@@ -208,12 +215,6 @@ class Passes:
             _ask(f, block, BACKWARD, notes[rows], room[rows])
             last = False
             yield room[: len(notes)]
-
-
-def _answer(f: Memory, rows: Array, answers: Array, traced: bool) -> None:
-    f.settings.traced, done = traced, 0
-    while done < len(rows):
-        done += abs(advance.load()(f.buffer, rows[done:], answers[done:]))
 
 
 def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> None:

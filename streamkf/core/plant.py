@@ -36,14 +36,18 @@ class Part:
     F: Array | None
 
 
-def split(model: Model, G: Array | None) -> list[Part]:
-    """Return a model's blocks. G is the user's `noise_input`."""
-    traits, parts = model._traits, []
+def split(model: Model, G: Array | None, counters: NDArray[np.bool_]) -> list[Part]:
+    """Return a model's blocks. G is the user's `noise_input`.
+
+    Counts come at random, so a counter's total has noise of its own, whatever its preset says.
+    """
+    traits, parts, counters = model._traits, [], counters & (G is None)
     F = None if traits.F is None else np.array(traits.F) * model.dt
     quiet = np.array(traits.quiet if G is None else (), bool)
     G = np.array(traits.G) if G is None and traits.G else G
     for states, channels in blocks(model.A if F is None else np.abs(model.A) + np.abs(F), model.H):
         inside, own = np.ix_(states, states), np.empty(0, int) if G is None else np.flatnonzero(G[states].any(axis=0))
+        own = own[:0] if counters[channels].any() else own
         sources = G[np.ix_(states, own)] if G is not None and len(own) else np.eye(len(states))
         A, H = model.A[inside], model.H[np.ix_(channels, states)]
         role = ladder.roles(A, sources, stated=bool(len(own)))

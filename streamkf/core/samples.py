@@ -18,7 +18,6 @@ from streamkf.model import Model
 
 NAN = math.nan
 JITTER = 10  # periods by which times may contradict a counter that is right
-WORK_AT_ONCE = 20_000_000  # multiplications of packs, roughly, that take well under a second
 _TIMES = date, timedelta, np.datetime64, np.timedelta64
 _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 
@@ -26,11 +25,10 @@ _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 class Inbox:
     """Room for one sample. Plain numbers are packed straight in, which is most of why `step` is quick."""
 
-    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y", "at_once")
+    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y")
 
     def __init__(self, model: Model) -> None:
         self._model, self._held = model, (NAN,) * model.p
-        self.at_once = max(WORK_AT_ONCE // (model.n**2 * min(model.n, 32) + 100), 1)  # samples
         self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
         self._full: Array = self._bare.copy()
         self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self._bare.data.cast("B"), 0)

@@ -13,6 +13,7 @@ from streamkf.core.arrays import Array, as_covariance, as_matrix
 from streamkf.core.requests import ask
 from streamkf.core.traits import Traits
 from streamkf.errors import InputError
+from streamkf.kernels.algebra.linalg import WIDE
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.control import CONFIGURE, RELEASE, START, TRUST
 from streamkf.kernels.handover import ESTABLISHED
@@ -24,7 +25,6 @@ from streamkf.model import Model
 from streamkf.options import Options
 
 KNOWN = 1e12  # samples that a covariance given by the user is worth
-WIDE = 32  # states, beyond which several blocks keep to their banks: one gain across all would cost their cube
 
 
 def blank(model: Model, options: Options, learn: bool, learns_cov: bool, traced: bool = False) -> Memory:
@@ -38,12 +38,14 @@ def blank(model: Model, options: Options, learn: bool, learns_cov: bool, traced:
 def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov: bool, traced: bool) -> Memory:
     options = msgspec.msgpack.decode(encoded, type=Options)
     G = None if options.noise_input is None else as_matrix("noise_input", options.noise_input, model.n)
-    parts, laddered = plant.split(model, G), learn and options.ladder and options.learner is None
+    counters = _by_channel(model, options, "counter") != 0
+    parts, laddered = plant.split(model, G, counters), learn and options.ladder and options.learner is None
     correlated = (
         learn and options.learner is None and (traits.correlated if options.correlated is None else options.correlated)
     )
     if traits.regression and not laddered:
         raise InputError("a regression has no constant gain, so it needs learn=True, ladder=True and no learner")
+    # The blocks of a wide model keep to their banks: one gain across all would cost their cube.
     may_fix = not (traced or correlated or traits.regression or (laddered and model.n > WIDE and len(parts) > 1))
     f = plant.allocate(model, parts, correlated, traced, options.window, options.window * may_fix)
     _write_settings(f, model, options, learn, learns_cov)
@@ -81,14 +83,17 @@ def _write_settings(f: Memory, model: Model, options: Options, learn: bool, lear
     settings.error_bars, settings.forgetting = options.error_bars, options.forgetting
     settings.hop = plain.horizon + 1 if plain else options.hop or 0
     settings.plain_batch = plain.batch if plain else 0
-    for name in ("wrap", "counter"):
-        value = getattr(options, name)
-        if isinstance(value, list) and len(value) != model.m:
-            raise InputError(f"{name} must be one value, or a list of {model.m}, one for each channel, got {value}")
-        getattr(settings, name)[:] = [each or 0 for each in value] if isinstance(value, list) else value or 0
+    settings.wrap[:], settings.counter[:] = (_by_channel(model, options, name) for name in ("wrap", "counter"))
     if (settings.wrap * settings.counter).any():
         raise InputError("a channel cannot be both an angle and a counter: give wrap and counter as lists")
     settings.unwinds = bool(settings.wrap.any() or settings.counter.any())
+
+
+def _by_channel(model: Model, options: Options, name: str) -> Array:
+    value = getattr(options, name)
+    if isinstance(value, list) and len(value) != model.m:
+        raise InputError(f"{name} must be one value, or a list of {model.m}, one for each channel, got {value}")
+    return np.array([each or 0 for each in (value if isinstance(value, list) else [value] * model.m)], float)
 
 
 def _require_stable(f: Memory, model: Model, L: Array, K: Array | None) -> None:

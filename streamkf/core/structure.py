@@ -4,17 +4,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
+from streamkf.errors import InputError
 
 ROUNDING = 2e-14  # how far an entry may be off, relative to itself, after the arithmetic that made it
 COPIES = 6  # enough disturbed models that they do not all agree by chance
 UNIT_CIRCLE = 1 - 1e-9  # a mode this close to the circle does not decay
+SMALL = 32  # states, up to which finding the blocks costs more than it saves
+MOST_STATES = 2000  # memory grows with their square
+LARGEST_BLOCK = 128  # states: a sample costs their fourth power
 
 
 def reach(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Close a graph: [i, j] is true if i is j, or a chain of links leads from j to i."""
     closed = links | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):
-        closed = closed @ closed
+        closed = closed @ closed.astype(np.float32) > 0
     return closed
 
 
@@ -22,12 +26,48 @@ def blocks(A: Array, H: Array) -> list[tuple[NDArray[np.intp], NDArray[np.intp]]
     """Return the states and channels of each independent part, such as each axis of a tracker."""
     m, n = H.shape
     links = np.block([[A != 0, (H != 0).T], [H != 0, np.zeros((m, m), bool)]])
-    first = reach(links | links.T).argmax(axis=1)
-    return [(np.flatnonzero(first[:n] == k), np.flatnonzero(first[n:] == k)) for k in np.unique(first)]
+    links, left, parts = links | links.T, np.ones(n + m, bool), []
+    while left.any():
+        found = front = np.flatnonzero(left)[:1]
+        while len(front):
+            left[front] = False
+            front = np.flatnonzero(links[front].any(axis=0) & left)
+            found = np.union1d(found, front)
+        parts.append((found[found < n], found[found >= n] - n))
+    return parts
+
+
+def require_size(states: int, linked: int = 0) -> None:
+    """Refuse a model that is too large. `linked` is the number of states in its largest block."""
+    if states > MOST_STATES:
+        raise InputError(f"a model may have at most {MOST_STATES} states, got {states}. Split it into several")
+    if linked > LARGEST_BLOCK:
+        raise InputError(f"a model may have at most {LARGEST_BLOCK} states that act on each other, got {linked}")
+
+
+def samples_at_once(A: Array, H: Array) -> int:
+    """Return how many samples surely take well under a second, so that signals can be answered between them."""
+    nanoseconds = sum(len(states) ** 4 + 1000 * (1 + len(channels)) for states, channels in blocks(A, H)) + A.size
+    return max(250_000_000 // nanoseconds, 1)
+
+
+def largest_eigenvalue(A: Array) -> float:
+    """Return ρ(A), at a cost that grows with its blocks."""
+    parts = blocks(A, A[:0]) if len(A) > SMALL else [(np.arange(len(A)), None)]
+    return max(float(np.abs(np.linalg.eigvals(A[states][:, states])).max()) for states, _ in parts)
 
 
 def hidden_mode(A: Array, H: Array) -> tuple[complex, list[int]] | None:
-    """Return the eigenvalue and the states of a mode that neither decays nor shows in any channel.
+    """Return the eigenvalue and the states of a mode that neither decays nor shows in any channel."""
+    parts = blocks(A, H) if len(A) > SMALL else [(np.arange(len(A)), np.arange(len(H)))]
+    for states, channels in parts:
+        if len(states) and (mode := _hidden_mode(A[np.ix_(states, states)], H[np.ix_(channels, states)])):
+            return mode[0], states[mode[1]].tolist()
+    return None
+
+
+def _hidden_mode(A: Array, H: Array) -> tuple[complex, list[int]] | None:
+    """The same for one block.
 
     No fixed tolerance tells a faint direction from rounding in all units and at all sampling rates. So the work is
     done at once on the model and on copies with each entry disturbed in its last digits, and a number counts as zero

@@ -246,3 +246,13 @@ def test_the_filter_works_without_importing_river_pandas_or_zeromq():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "numba" in modules
     assert not {"river", "pandas", "zmq"} & set(modules)
+
+
+def test_a_wide_model_equals_its_axes_alone_and_its_gain_is_theirs():
+    y = np.cumsum(np.random.default_rng(0).normal(size=(150, 20)), axis=0)
+    wide, alone = AdaptiveFilter(Model.constant_velocity(0.1, 20)), AdaptiveFilter(Model.constant_velocity(0.1))
+    assert_allclose(wide.run(y).state[:, -2:], alone.run(y[:, -1]).state, rtol=1e-6)
+    assert_allclose(wide.gain[-2:, -1:], alone.gain, rtol=1e-6)
+    assert_allclose(wide.spectral_radius, np.abs(np.linalg.eigvals(wide.model.A - wide.gain @ wide.model.H)).max())
+    assert not wide.propose(10 * wide.gain)
+    assert wide.propose(0.9 * wide.gain)

@@ -8,6 +8,7 @@ from streamkf.kernels.compiler.simd import broadcast, packs
 
 SMALLEST_PIVOT = 1e-15  # relative to the diagonal: below this, only rounding is left
 SQUARINGS = 48  # A^(2^48) has died out for any gain that double precision can call stable
+WIDE = 32  # states, beyond which a model mostly has independent blocks, and products pass over its zeros
 DIED_OUT = 1e-13  # the squared norm of A^k beyond which a Lyapunov sum gains nothing
 
 
@@ -46,6 +47,10 @@ def add_outer(out: Array, column: Array, row: Array) -> None:
 def multiply(out: Array, A: Array, B: Array) -> None:
     """out = A B. A may be a transposed view."""
     target, rows = packs(out), packs(B)
+    if len(rows) > WIDE:
+        clear(out)
+        _add_sparse_product(out, 1.0, A, B)
+        return
     for c in range(target.shape[1]):
         for i in range(len(target)):
             total = broadcast(0.0, rows)
@@ -58,12 +63,26 @@ def multiply(out: Array, A: Array, B: Array) -> None:
 def add_product(out: Array, start: Array, scale: float, A: Array, B: Array) -> None:
     """out = start + scale A B. A may be a transposed view."""
     target, first, rows = packs(out), packs(start), packs(B)
+    if len(rows) > WIDE:
+        assign(out, 1.0, start)
+        _add_sparse_product(out, scale, A, B)
+        return
     for c in range(target.shape[1]):
         for i in range(len(target)):
             total = broadcast(0.0, rows)
             for k in range(len(rows)):
                 total += A[i, k] * rows[k, c]
             target[i, c] = first[i, c] + scale * total
+
+
+@kernel
+def _add_sparse_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    target, rows = packs(out), packs(B)
+    for i in range(len(target)):
+        for k in range(len(rows)):
+            if A[i, k]:
+                for c in range(target.shape[1]):
+                    target[i, c] += scale * A[i, k] * rows[k, c]
 
 
 @kernel
