@@ -7,7 +7,7 @@ from PIL import Image
 
 def test_the_readmes_picture_is_drawn_and_its_claim_holds(tmp_path):
     script = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "overview.py"))
-    script["main"](tmp_path / "overview.png", runs=2)
+    script["main"](tmp_path / "overview.png")
     with Image.open(tmp_path / "overview.png") as picture:
         assert picture.size == (1530, 765)
     _, truth, *estimates = script["trial"](0)

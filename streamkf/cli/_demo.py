@@ -1,40 +1,28 @@
 """The demo's sensor, its subscriber and its screen."""
 
-import math
 import tempfile
 import time
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import zmq
 from rich.console import Console
 from rich.text import Text
 
+from streamkf.cli._cart import DT, MOVE, NOISE, Cart
 from streamkf.cli._warm_up import compile_loudly
-from streamkf.core.arrays import Array
 from streamkf.errors import InputError
-from streamkf.filter import AdaptiveFilter
-from streamkf.model import Model
 from streamkf.service.client import Route, dial
 from streamkf.service.endpoints import Socket
 from streamkf.service.process import ServiceProcess
-from streamkf.simulation import reference_filter, simulate
 from streamkf.streams.messages import ENCODERS, Sample, decode_output
 
-DT = 0.1
-ACCELERATION = 0.1  # the deviation of the cart's random pushes, in m/s²
-SENSOR = 0.5, 5.0  # the deviation of the sensor's noise in metres, before and after it degrades
-EDGES = 0, 100, 300, 1000, 2500, 5000, 8000  # of the rows in each half: the error moves fastest at first
-HALF = EDGES[-1]
-UNSCORED = 20  # samples in which a filter finds the cart, which the one that knows the noise is spared
-HEAD_START = 500
-ROW_SECONDS = 0.8
-BURSTS = 20  # in each row
+MOVES = 8
+SPEED = 5  # times real time
+BURST = 10  # samples
 ANSWER_WAIT_MS = 10_000
-BAR = 20  # characters for an error of 100 times the best, on a log scale
+BAR = 16  # characters for the sensor's own error
 
 CONFIG = f"""
 [[input]]
@@ -43,51 +31,23 @@ bind = "tcp://127.0.0.1:*"
 [output]
 socket = "push"
 bind = "tcp://127.0.0.1:*"
-gain_interval = 0.05
 
 [[model]]
 preset = "constant-velocity"
 dt = {DT}
 """
-INTRODUCTION = """\
-A sensor reports a cart's position. streamkf is told how carts move, and nothing
-about the noise. Below is its error in position and velocity, as a multiple of
-the error of a Kalman filter that knows the noise, so 1.00 is the best possible.
+INTRODUCTION = f"""\
+A cart rests and moves, and a sensor reports its position to about {NOISE:g} cm.
+streamkf is told nothing about the noise. Beside it runs a Kalman filter with
+the best single tuning, chosen afterwards against the truth. Their errors:
 """
-
-
-class Scores(NamedTuple):
-    """Root mean square errors, over that of the filter that knows the noise."""
-
-    learned: float
-    untuned: float
-
-
-class Track:
-    """The simulated cart, and the estimates of the two filters to compare with."""
-
-    def __init__(self, seed: int) -> None:
-        model, push = Model.constant_velocity(DT), np.array([[DT * DT / 2], [DT]]) * ACCELERATION
-        # The cart starts early, or the filter that knows the noise would also know exactly where it is.
-        r_scale = np.repeat(np.square(SENSOR), [HEAD_START + HALF, HALF])
-        run = simulate(model, push @ push.T, 1.0, len(r_scale), seed=seed, r_scale=r_scale)
-        self.y, self._truth, self._best = (rows[HEAD_START:] for rows in (run.y, run.x, reference_filter(run).state))
-        self._untuned = AdaptiveFilter(model, learn=False).run(self.y).state
-
-    def score(self, rows: slice, estimates: Array) -> Scores:
-        """Compare state by state, so that units drop out."""
-        best, *others = (
-            np.mean((state - self._truth[rows]) ** 2, axis=0)
-            for state in (self._best[rows], estimates, self._untuned[rows])
-        )
-        return Scores(*(math.sqrt(np.mean(error / best)) for error in others))
 
 
 def show(console: Console, seed: int, fast: bool) -> None:
     """Run the demo."""
     with console.status("getting ready"):
         compile_loudly(console.print)
-        track = Track(seed)
+        cart = Cart(seed, MOVES)
     with tempfile.TemporaryDirectory() as folder, zmq.Context() as context:
         config = Path(folder, "demo.toml")
         config.write_text(CONFIG)
@@ -100,44 +60,38 @@ def show(console: Console, seed: int, fast: bool) -> None:
         ):
             console.print(INTRODUCTION)
             console.print(f"sensor > {service.inputs[0]} > serve > {service.output} > this screen", style="dim")
-            _play(console, track, sensor, subscriber, 0 if fast else ROW_SECONDS / BURSTS)
+            _play(console, cart, sensor, subscriber, 0 if fast else BURST * DT / SPEED)
 
 
-def _play(console: Console, track: Track, sensor: Socket, subscriber: Socket, pause: float) -> None:
-    console.print(f"{'samples':>14}  {'streamkf':<{BAR + 9}}untuned (Q = I, R = I)", style="bold")
-    for start, sensor_noise in zip((0, HALF), SENSOR, strict=True):
-        console.print(f"The sensor's noise {'jumps to' if start else 'is'} {sensor_noise:g} m.", style="cyan")
-        for first, last in pairwise(start + edge for edge in EDGES):
-            estimates = []
-            for burst in np.array_split(np.arange(first, last), BURSTS):
-                for n in burst.tolist():
-                    sensor.send_multipart([b"cart", ENCODERS["json"](Sample(track.y[n].tolist(), t=n * DT))])
-                for kind, message in _answers(subscriber, len(burst)):
-                    if kind == b"estimate":
-                        estimates.append(message["x"])
-                    elif message.get("kind") == "noise_change":
-                        console.print(f"streamkf reports a change of noise at sample {message['n']:,}.", style="yellow")
+def _play(console: Console, cart: Cart, sensor: Socket, subscriber: Socket, pause: float) -> None:
+    console.print(f"{'':<13}{'streamkf':<{BAR + 16}}tuned by hand", style="bold")
+    ours = np.zeros(len(cart.y))
+    for leg in cart.legs:
+        for doing, start, stop in ("rests", leg.start, leg.stop - MOVE), ("moves", leg.stop - MOVE, leg.stop):
+            for first in range(start, stop, BURST):
+                burst = range(first, min(first + BURST, stop))
+                for n in burst:
+                    sensor.send_multipart([b"cart", ENCODERS["json"](Sample(float(cart.y[n]), t=n * DT))])
+                ours[burst] = list(_positions(subscriber, len(burst)))
                 time.sleep(pause)
-            scored = max(first, UNSCORED)
-            scores = track.score(slice(scored, last), np.array(estimates[scored - first :]))
-            span = f"{scored:,}-{last:,}"
-            console.print(Text.assemble(f"{span:>14}  ", _bar(scores.learned, "green"), _bar(scores.untuned, "red")))
+            errors = (cart.error(each, slice(start, stop)) for each in (ours, cart.tuned))
+            console.print(Text.assemble(f"{doing} {(stop - start) * DT:3.1f} s  ", *map(_bar, errors, ("green", "red"))))
     console.print(
-        f"\nIn the end streamkf's error is {scores.learned:.2f} times the best possible, "
-        f"and the untuned\nfilter's is {scores.untuned:.1f} times. Next, try your own log: streamkf filter --help"
+        f"\nIn all, streamkf is off by {cart.error(ours):.2f} cm, the tuned filter by {cart.error(cart.tuned):.2f} cm, "
+        f"and the\nsensor by {cart.error(cart.y):.2f} cm. Next, try your own log: streamkf filter --help"
     )
 
 
-def _answers(subscriber: Socket, estimates: int) -> Iterator[tuple[bytes, Any]]:
-    while estimates:
+def _positions(subscriber: Socket, count: int) -> Iterator[float]:
+    while count:
         if not subscriber.poll(ANSWER_WAIT_MS):
             raise InputError("the service stopped answering")
         topic, payload = subscriber.recv_multipart()
-        kind = topic.partition(b"/")[0]
-        estimates -= kind == b"estimate"
-        yield kind, decode_output(payload)
+        if topic.startswith(b"estimate/"):
+            count -= 1
+            yield decode_output(payload)["x"][0]
 
 
-def _bar(ratio: float, colour: str) -> Text:
-    length = min(max(round(BAR * math.log10(ratio) / 2), 0) + 1, BAR)
-    return Text.assemble(f"{ratio:6.2f} ", ("#" * length, colour), " " * (BAR + 2 - length))
+def _bar(error: float, colour: str) -> Text:
+    length = min(max(round(BAR * error / NOISE), 1), BAR + 6)
+    return Text.assemble(f"{error:4.2f} cm ", ("#" * length, colour), " " * (BAR + 8 - length))

@@ -3,7 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
+import numpy as np
 from river.datasets import WaterFlow
 
 from streamkf.service.config import load_setup
@@ -15,15 +15,17 @@ def run(*arguments):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=120, check=True).stdout
 
 
-def test_the_demo_learns_beats_the_untuned_filter_and_recovers():
+def test_the_demo_is_quieter_at_rest_than_a_tuned_filter_and_never_far_worse_than_the_sensor():
     screen = run("-m", "streamkf", "demo", "--fast")
-    rows = [(float(a), float(b)) for a, b in re.findall(r"\d-[\d,]+ +([\d.]+) #+ +([\d.]+) #", screen)]
-    assert len(rows) == 12
-    for learned, untuned in (rows[5], rows[11]):
-        assert learned == pytest.approx(1, abs=0.1)
-        assert untuned > 2
-    assert rows[6][0] > rows[11][0]
-    assert "change of noise" in screen.partition("jumps to")[2]
+    rests, moves = (
+        np.array(re.findall(rf"{doing} [\d.]+ s +([\d.]+) cm #+ +([\d.]+) cm #", screen), float)
+        for doing in ("rests", "moves")
+    )
+    assert rests.shape == moves.shape == (8, 2)
+    assert (rests[:, 0] < rests[:, 1]).all()
+    assert (moves[:, 0] < 2).all()
+    ours, tuned, sensor = map(float, re.findall(r"by ([\d.]+) cm", screen))
+    assert ours < 0.8 * tuned < 0.8 * sensor
 
 
 def test_the_water_flow_example_gives_an_estimate_for_each_row():

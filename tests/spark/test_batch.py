@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from pyspark.sql import functions
 
-from streamkf import AdaptiveFilter, InputError, Model, smooth
+from streamkf import AdaptiveFilter, InputError, Model, gps, smooth
 from streamkf.spark import estimate
 from tests.spark.rig import MODEL, SCHEMA, as_table, assert_same, by_library, fleet, in_order
 
@@ -107,6 +107,7 @@ def test_streams_and_times_come_back_as_they_came(spark, time, stream):
         ({"model": Model.regression(2)}, "H must name one column for each entry of the model's 1 by 2 H"),
         ({"model": Model(1, 1, states=["T"])}, "two columns called 't'"),
         ({"model": Model(1, 1, states=["status"])}, "two columns called 'status'"),
+        ({"model": gps.model(1.0)}, "gps is not offered on Spark"),
         ({"windo": 64}, "windo is not an option"),
         ({"gain": [[5], [5]]}, "gain must make"),
         ({"idle": "1 hour"}, "idle must be a finite number above 0"),
