@@ -11,7 +11,7 @@ from benchmarks.accuracy import heading, row
 from benchmarks.yardsticks import rms
 from streamkf import Model, smooth
 
-DT, SEEDS = 0.01, 3
+DT = 0.01
 T = np.arange(1000) * DT
 NOISE = 0.05  # of the signal's standard deviation
 
@@ -55,9 +55,9 @@ def pynumdiff_rates(y, limit):
             yield method(y, DT, **settings)[1]
 
 
-def errors(signal, seed):
+def errors(signal):
     x, rate = signal(T), (signal(T + 1e-6) - signal(T - 1e-6)) / 2e-6
-    y = np.random.default_rng(seed).normal(x, NOISE * x.std())
+    y = np.random.default_rng(0).normal(x, NOISE * x.std())
     ours = [smooth(preset(DT), y).state[:, 1] for preset in (Model.constant_velocity, Model.constant_acceleration)]
     windows = np.unique(np.geomspace(4, 400, 40).astype(int)) * 2 + 1
     fits = (savgol_filter(y, window, order, deriv=1, delta=DT) for window in windows for order in range(2, 8))
@@ -67,12 +67,12 @@ def errors(signal, seed):
 
 def main():
     text = (
-        f"RMS error of the derivative, in percent of its RMS. 1,000 samples, noise of {NOISE:.0%}, and the median of\n"
-        f"{SEEDS} seeds; the best is bold. PyNumDiff {version('pynumdiff')} tunes itself, and is told the true\n"
+        f"RMS error of the derivative, in percent of its RMS. 1,000 samples, noise of {NOISE:.0%}, and one seed;\n"
+        f"the best is bold. PyNumDiff {version('pynumdiff')} tunes itself, and is told the true\n"
         "signal's band limit. The Savitzky-Golay filter has the best window and order against the truth."
     )
     columns = "`smooth`, velocity", "`smooth`, acceleration", "PyNumDiff RTS", "PyNumDiff Butterworth", "Savitzky-Golay"
     heading("Derivatives", text, "Signal", *columns)
     for name, signal in SIGNALS.items():
-        found = 100 * np.median([errors(signal, seed) for seed in range(SEEDS)], axis=0)
+        found = 100 * np.array(errors(signal))
         row(name, *(f"**{each:.1f}**" if each == found.min() else f"{each:.1f}" for each in found))

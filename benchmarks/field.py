@@ -36,7 +36,7 @@ SWITCHED_SCENES = (
     "a point rests and darts",
     "weights on a scale",
     "glitches",
-    "heavy tails",
+    "heavy tails that linger",
     "a sensor is loud in spells",
 )
 SWITCHED_CASES = ("changes", "velocity, Q /100"), ("steady", "velocity, 3 axes")

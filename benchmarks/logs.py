@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamkf import Model
-from streamkf.filter import compile_kernels
+from streamkf import Model, smooth
 from streamkf.simulation import simulate
 
 SIZES = (100, 100_000, 1_000_000)  # the first shows what starting costs
@@ -29,25 +28,23 @@ def _write_logs(folder: Path) -> None:
         np.savetxt(folder / f"{rows}.csv", table[:rows], fmt="%.1f,%.4f,%.4f", header="t,x,y", comments="")
 
 
-def _measure(log: Path) -> tuple[float, float]:
+def _measure(log: Path, options: list[str]) -> tuple[float, float]:
     """Return seconds and MiB."""
     command = [sys.executable, "-m", "streamkf", "filter", log, "--model", "constant-velocity", "--time", "t"]
+    command += ["-o", log.with_name("out.csv")]
     start = time.perf_counter()
-    peak = int(subprocess.check_output([sys.executable, "-c", MEASURE, *command, "-o", log.with_name("out.csv")]))
+    peak = int(subprocess.check_output([sys.executable, "-c", MEASURE, *command, *options]))
     return time.perf_counter() - start, peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:
-    compile_kernels()
+    smooth(Model.random_walk(), [0.0])  # so that nothing has to compile
+    print("| Rows of t, x, y | Whole command | For each row, after the start | Peak memory |\n|---|---:|---:|---:|")
     with tempfile.TemporaryDirectory() as folder:
         _write_logs(Path(folder))
-        runs = [[_measure(Path(folder, f"{rows}.csv")) for rows in SIZES] for _ in range(ROUNDS)]
-    seconds, memory = np.median(runs, axis=0).T
-    print("| Rows of t, x, y | Whole command | For each row, after the start | Peak memory |\n|---:|---:|---:|---:|")
-    for rows, took, peak in zip(SIZES, seconds, memory, strict=True):
-        each = f"{(took - seconds[0]) / (rows - SIZES[0]) * 1e6:.1f} µs" if rows > SIZES[0] else ""
-        print(f"| {rows:,} | {took:.2f} s | {each} | {peak:.0f} MiB |")
-
-
-if __name__ == "__main__":
-    main()
+        for name, options in ("filtered", []), ("smoothed", ["--smooth"]):
+            runs = [[_measure(Path(folder, f"{rows}.csv"), options) for rows in SIZES] for _ in range(ROUNDS)]
+            seconds, memory = np.median(runs, axis=0).T
+            for rows, took, peak in zip(SIZES, seconds, memory, strict=True):
+                each = f"{(took - seconds[0]) / (rows - SIZES[0]) * 1e6:.1f} µs" if rows > SIZES[0] else ""
+                print(f"| {rows:,}, {name} | {took:.2f} s | {each} | {peak:.0f} MiB |")

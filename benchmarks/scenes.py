@@ -109,11 +109,12 @@ def glitching(rng):
     return ideal(Model.constant_velocity(0.1), y + wrong.ravel(), x, best, 1.1**0.5)
 
 
-def heavy_tailed(rng):
-    """Sensor noise is Student's t with three degrees of freedom."""
+def heavy_tailed(rng, lingering=0.0, bar=1.05):
+    """Sensor noise is Student's t with three degrees of freedom. A share of each error may linger in the next."""
     t = np.arange(8000) / 10
     x = tracked(rng, t)[0]
-    return tuned(t, x[:, 0] + 0.1 * rng.standard_t(3, len(t)), dict(enumerate(x.T)), 2, 1.05)
+    error = lfilter([0.1], [1, -lingering], rng.standard_t(3, len(t)))
+    return tuned(t, x[:, 0] + error, dict(enumerate(x.T)), 2, bar)
 
 
 def louder(rng):
@@ -234,6 +235,7 @@ SCENES = {
         "manoeuvres": manoeuvring,
         "glitches": glitching,
         "heavy tails": heavy_tailed,
+        "heavy tails that linger": partial(heavy_tailed, lingering=0.6, bar=1.3),
         "a sensor is loud in spells": louder,
     },
     "time": {

@@ -75,7 +75,9 @@ def _play(console: Console, cart: Cart, sensor: Socket, subscriber: Socket, paus
                 ours[burst] = list(_positions(subscriber, len(burst)))
                 time.sleep(pause)
             errors = (cart.error(each, slice(start, stop)) for each in (ours, cart.tuned))
-            console.print(Text.assemble(f"{doing} {(stop - start) * DT:3.1f} s  ", *map(_bar, errors, ("green", "red"))))
+            console.print(
+                Text.assemble(f"{doing} {(stop - start) * DT:3.1f} s  ", *map(_bar, errors, ("green", "red")))
+            )
     console.print(
         f"\nIn all, streamkf is off by {cart.error(ours):.2f} cm, the tuned filter by {cart.error(cart.tuned):.2f} cm, "
         f"and the\nsensor by {cart.error(cart.y):.2f} cm. Next, try your own log: streamkf filter --help"

@@ -30,6 +30,7 @@ _forks.set_forkserver_preload([__name__])
 
 def _child(arguments, stem, stdin, file_size, env, terminal):
     os.environ.update(env)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # which a shell's background job lacks
     for number, path in enumerate((stdin, f"{stem}.out", terminal or f"{stem}.err")):
         os.dup2(os.open(path, os.O_WRONLY | os.O_APPEND if number else os.O_RDONLY), number)
     sys.stdin = open(0)  # noqa: SIM115

@@ -98,7 +98,7 @@ def test_a_bad_message_is_refused_by_name_and_changes_nothing(payload, reason, w
     assert rig.take(payload) is rig.take(payload, b"new") is None
     (event,) = rig.published("event/s/")
     assert (event["kind"], event["reason"]) == ("refused", reason)
-    assert words in event["message"]
+    assert words.lower() in event["message"].lower()  # the decoder's releases spell UTF-8 in both ways
     assert rig.table.refusals.total() == 2
     assert list(rig.table.live) == [b"s"]
     assert rig.table.live[b"s"].filter.to_bytes() == before

@@ -17,7 +17,7 @@ def fingerprint() -> str:
     """Name all that compiled code depends on. Numba itself checks only an entry's own source file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     config = numba.config
-    machine = config.CPU_NAME or llvm.get_host_cpu_name(), config.CPU_FEATURES or llvm.get_host_cpu_features().flatten()
+    machine = config.CPU_NAME, config.CPU_FEATURES, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     return f"{zlib.crc32(repr((numba.__version__, sys.version, config.BOUNDSCHECK, machine)).encode() + sources):08x}"
 
 
