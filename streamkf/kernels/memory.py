@@ -46,7 +46,7 @@ def memory_sizes(n: int, m: int, p: int, b: int) -> dict[str, int]:
 def block_sizes(d: int, m: int, p: int, g: int, errors: int) -> dict[str, int]:
     """Return the sizes of a `Block`, but for those that only a smoother needs."""
     sizes = {"d": d, "n": d + errors, "m": m, "p": p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
-    return sizes | {"marks": 1 + 2 * m, "lanes": LANES, "one": 1}
+    return sizes | {"marks": 2 + 2 * m, "lanes": LANES, "one": 1}
 
 
 class System(Record):

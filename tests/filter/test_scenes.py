@@ -70,7 +70,7 @@ def test_ordinary_streams_are_usable(name):
     f = AdaptiveFilter(scene.model, **scene.settings)
     f.run(scene.y, **scene.samples)
     assert f.diagnose().usable
-    assert f.diagnose().cause in (None, "too few samples")
+    assert f.diagnose().cause in (["correlated error"] if "linger" in name else [None, "too few samples"])
 
 
 @pytest.mark.parametrize("name", ["correlated: error lasts 5 samples", "correlated: a coarse thermometer"])

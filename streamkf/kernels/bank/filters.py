@@ -9,10 +9,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
+from streamkf.kernels.algebra.linalg import add, clear, dot, transform
 from streamkf.kernels.bank.transition import propagate
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, lanes, padded, real, span
-from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, maximum, minimum, where
+from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, cells, lane, maximum, minimum, where
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
 
 if TYPE_CHECKING:
@@ -33,9 +34,9 @@ class Filters(Record):
     F: Lanes = lanes()  # its variance,
     square: Lanes = lanes()  # and e² / F in the filter's own scale
     offset: Array = lanes("m")  # the first error of a channel's present run of wrong readings, or 0
-    leap: Lanes = lanes()  # if the last reading jumped, the chance that the next goes on, signed as it was; or 0
+    stride: Array = lanes("m")  # the fading square of a channel's last jumps, or 0
     dropped: Lanes = lanes()  # readings of the sample in hand that were taken as wrong
-    marks: Array = lanes("marks")  # for a smoother: the lane it came from, each channel's wrongness, and its jump's e²
+    marks: Array = lanes("marks")  # for a smoother: its last lane, each channel's wrongness and jump e², and the burst
     precision: Lanes = lanes()  # 1 / scale
     dof: Lanes = lanes()  # the readings behind it
     seen: Lanes = lanes()  # samples
@@ -60,7 +61,8 @@ class Scratch(Record):
     R: float = real()
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
-    mean: Array = real("n")
+    mean: Array = padded("n")
+    burst: Array = padded("n", "n")
     own: Lanes = lanes()  # the share of each filter that the last mixing kept,
     leavers: Lanes = lanes()  # and where the rest came from
     d_moved: Array = padded("n", "one")
@@ -132,6 +134,26 @@ def widen(block: Block, direction: Array, variance: Lanes) -> None:
         filters.PH[i] += direction[i] * variance
         for k in range(len(direction)):
             filters.P[i, k] += direction[i] * direction[k] * variance
+
+
+@kernel
+def burst(block: Block, k: int, variance: float) -> float:
+    """Give lane k a multiple of the top rung's process noise, which adds this to F. Return the multiple, or 0."""
+    filters, U, h, Q = block.filters, block.transition.U, block.work.h, block.work.burst
+    clear(Q)
+    for source in range(len(block.plant.Gt)):
+        add(Q, Q, lane(filters.q[source], LANES - 1), U[source])
+    transform(block.work.mean, h, Q)
+    multiple = variance / dot(block.work.mean, h)
+    if not 0 < multiple < WILDEST:
+        return 0.0
+    more = put(0.0, k, multiple)
+    filters.F += put(0.0, k, variance)
+    for i in range(len(h)):
+        filters.PH[i] += more * block.work.mean[i]
+        for column in range(len(h)):
+            filters.P[i, column] += more * Q[i, column]
+    return multiple
 
 
 @kernel

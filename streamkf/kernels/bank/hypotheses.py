@@ -8,6 +8,8 @@ A reading that surprises the leading filter also starts two rivals, copies of it
 the noise has just changed in size. A rival that comes to outweigh all the rest changes places with the filter that it
 was copied from. The loser goes on as the rival, so a jump can still turn out to have been a glitch.
 
+A jump may go on as a burst: process noise about as large as the last strides, however far beyond the ladder that is.
+
 Every chance here is (count + prior count) / (samples + HEAD_START), with the counts of the filter's own history.
 """
 
@@ -17,7 +19,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
-from streamkf.kernels.bank.filters import SCALE_MEMORY, WILDEST, copy_lane, rescale_covariance, swap_lanes, widen
+from streamkf.kernels.bank.filters import SCALE_MEMORY, WILDEST, burst, copy_lane, rescale_covariance, swap_lanes, widen
 from streamkf.kernels.bank.ladder import CALM, CHANGE, INTEGRATING, JUMP, set_ladder, usable_rungs
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, real, whole
@@ -40,10 +42,12 @@ CONVINCING = 4.0  # the odds at which a doubted reading is believed: waiting one
 OUTLYING = 10.0  # deviations: errors from NARROWEST to this are the sensor's own tails
 TAILS = 0.006, 16.0, 0.2  # their share that is normal; the heaviness for each unit of share beyond; and its most
 UNLIKE = 30.0  # counted surprises speak for a new one up to this many times their `square`
-GOING_ON = 0.5  # the chance that a jump takes a further reading; it falls by this factor again with each
+GOING_ON = 0.5  # the chance that a jump is the start of a burst, or that a burst goes on
+CALMING = 0.25  # the share of a stride's square that is remembered at the next reading
+CLUSTERED = 40.0, 0.5  # the growth of the least stride with heaviness, and the heaviness that lasting errors count as
+LOUDER = 20.0  # the odds at which a burst is put down to a louder sensor: following noise is the smaller mistake
 LOOSE = 0.3  # of a louder sensor's variance, added to the level's
 SLOWEST = 100.0  # the most by which one loud reading lowers q / r
-ONE_SIDED = 5.0  # an error this many times the reading's own change is no sign of louder noise
 DIFFUSE = 1e4  # the variance of a level that has just jumped, over the innovation's
 
 
@@ -73,7 +77,6 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * variance))
     wrong = BROAD / sqrt(filters.e * filters.e + NARROWEST**2 * variance)
     surprise = lane(wrong, lead) * total(without_rivals(weights.weight))
-    going_on = wrong * weights.weight * maximum(where(filters.e > 0.0, filters.leap, 0.0 - filters.leap), 0.0)
     odd = lane(wrong, lead) > lane(right, lead) or lane(filters.square, lead) < 1 / SCALE_MEMORY
     chance = minimum((filters.runs[j] + WRONG) / samples, STAYING[1])
     if largest(filters.offset[j] * filters.offset[j]) > 0:
@@ -81,7 +84,7 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     chance *= f.settings.gated
     # An ordinary error is always taken. A filter that coasts would otherwise find ever less reason to stop.
     right, wrong = right * (1.0 - chance), where(filters.square > NARROWEST**2, wrong * chance, 0.0)
-    taken, before = where(wrong > right, 0.0, 1.0), lane(weights.weight, lead)
+    taken, before = where(wrong > right, 0.0, 1.0), weights.weight
     weights.weight *= right + wrong
 
     filters.runs[j] += where(filters.offset[j] == 0.0, 1.0 - taken, 0.0)
@@ -89,10 +92,9 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     filters.dropped += 1.0 - taken
     filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
     jumped = False
-    if odd or lane(going_on, JUMP) > 0:
-        jumped = _start_jump(f, block, j, taken, surprise, going_on)
-    filters.leap = put(0.0, JUMP, filters.leap * (1.0 * jumped))
-    if odd and _start_change(f, block, j, 1 - lane(taken, lead), before):
+    if odd or largest(filters.stride[j]) > 0:
+        jumped = _start_jump(f, block, j, taken, surprise * odd, before)
+    if odd and _start_change(f, block, j, 1 - lane(taken, lead), lane(before, lead)):
         taken = put(taken, CHANGE, 1.0)
     taken = put(taken, JUMP, 1.0) if jumped else taken
     weights.weight *= 1 / total(weights.weight)
@@ -101,15 +103,11 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
         best = argmax(without_rivals(weights.weight))
         if lane(filters.square, best) > (2 * NARROWEST) ** 2:
             weights.weight, jump = put(weights.weight * 0.1, JUMP, 0.9 + 0.1 * jump), 1.0
-    # Noise that has grown louder makes the readings differ as much as they err.
-    one_sided = abs(lane(filters.e, CHANGE)) > ONE_SIDED * f.readings.change[block.plant.channels[j]]
-    louder = lane(filters.precision, CHANGE) < lane(filters.precision, lead)
-    if change > jump and one_sided and louder and len(filters.x) == len(block.plant.states):
-        weights.weight = put(weights.weight, CHANGE, min(change, 1 - jump - change))
-        weights.weight *= 1 / total(weights.weight)
-        jump, change = lane(weights.weight, JUMP), 0.0
-    if max(jump, change) > 1 - jump - change:
-        taken = _take_over(f, block, JUMP if jump > change else CHANGE, taken)
+    rest, louder = 1 - jump - change, lane(filters.precision, CHANGE) < lane(filters.precision, lead)
+    if change > (LOUDER * (jump + rest) if louder and largest(filters.stride[j]) > 0 else max(jump, rest)):
+        taken = _take_over(f, block, CHANGE, taken)
+    elif jump > rest * (1.0 if lane(taken, JUMP) else CONVINCING):  # so that a believed jump does not flicker
+        taken = _take_over(f, block, JUMP, taken)
     if not lane(weights.weight, lead) > 1 - 1 / (1 + CONVINCING):
         weights.lead = argmax(without_rivals(weights.weight) * where(taken > 0.0, 1.0, CONVINCING))
     return taken
@@ -141,37 +139,53 @@ def without_rivals(pack: Lanes) -> Lanes:
     return put(put(pack, JUMP, 0.0), CHANGE, 0.0)
 
 
+@inlined
+def _student(e: Lanes, variance: Lanes) -> Lanes:
+    """Return the density of Student's t with 4 degrees of freedom."""
+    tail = minimum(1.0 + e * e / (4.0 * variance), WILDEST**0.25)
+    return 0.375 / (tail * tail * sqrt(tail * variance))
+
+
 @kernel
 def _continue_runs(block: Block, j: int, chance: Lanes, density: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the chance and the density of a wrong reading, given that in some lanes the last one was wrong too."""
-    filters = block.filters
+    """Return the chance and the density of a wrong reading, given that in some lanes the last one was wrong too.
+
+    It repeats the run's first error, or differs from that by about as much again.
+    """
+    filters, first = block.filters, block.filters.offset[j]
     staying = 1.0 - (filters.runs[j] + RUNS) / (filters.wrongs[j] + RUNS * RUN)
-    variance, change = (
-        (minimum(filters.F, 4.0 * block.work.R) + block.work.R) / filters.precision,
-        filters.e - filters.offset[j],
-    )
-    tail = minimum(1.0 + change * change / (4.0 * variance), WILDEST**0.25)
-    agreeing = 0.375 / (tail * tail * sqrt(tail * variance))  # Student's t with 4 degrees of freedom
-    fresh = filters.offset[j] == 0.0
+    variance = (minimum(filters.F, 4.0 * block.work.R) + block.work.R) / filters.precision
+    agreeing, ragged = _student(filters.e - first, variance), _student(filters.e - first, first * first + variance)
     return (
-        where(fresh, chance, minimum(maximum(staying, STAYING[0]), STAYING[1])),
-        where(fresh, density, AGREEING * agreeing + (1 - AGREEING) * density),
+        where(first == 0.0, chance, minimum(maximum(staying, STAYING[0]), STAYING[1])),
+        where(first == 0.0, density, AGREEING * agreeing + (1 - AGREEING) * ragged),
     )
+
+
+@inlined
+def _least_stride(f: Memory, block: Block, j: int) -> float:
+    """Return the square of the least step that carries a burst on. Heavy tails and lasting errors come in clusters."""
+    variance, heavy = block.work.R, block.weights.heaviness
+    if len(block.filters.x) > len(block.plant.states):
+        variance += block.noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[block.plant.channels[j]] ** 2
+        heavy += CLUSTERED[1]
+    return float((NARROWEST * (1 + CLUSTERED[0] * heavy)) ** 2 * variance)
 
 
 @kernel
-def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, going_on: Lanes) -> bool:
-    """Let a jump at this reading be the rival, if it is likelier than the one before.
+def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, before: Lanes) -> bool:
+    """Let a jump at this reading, or more of the last one, be the rival, if it is likelier than the one before.
 
-    `surprise` is the leader's weight for it, but for its chance. `going_on` is each lane's for more of its last jump.
+    `surprise` is the leader's weight for a new one, but for its chance. `before` are the weights before this reading.
     """
     filters, weights, lead = block.filters, block.weights, block.weights.lead
-    lasting, size = (
-        len(filters.x) > len(block.plant.states),
-        math.log(lane(filters.e, lead) ** 2),
-    )  # lasting errors pass for jumps
+    stride, lasting = filters.stride[j], len(filters.x) > len(block.plant.states)
+    going_on = where(stride > 0.0, before * GOING_ON * _student(filters.e, filters.F / filters.precision + stride), 0.0)
+    least = (_least_stride(f, block, j) if block.progress.adopted else math.inf) / filters.precision
+    filters.stride[j] = where(CALMING * stride > least, CALMING * stride, 0.0)
+    size = math.log(lane(filters.e, lead) ** 2)
     jumps = 0.0 if lasting else _like(lane(filters.jumps, lead), lane(filters.jump_size, lead), size)
-    jumps = max(jumps - 0.75, jumps / 4)  # one jump is no habit
+    jumps = max(jumps - 0.75, jumps / 4)  # one jump is no habit, and errors that last pass for jumps
     new = surprise * (jumps + (JUMPS if f.settings.gated else WRONG)) / exposure(block, lane(filters.seen, lead))
     weight = max(new, lane(going_on, lead), lane(going_on, JUMP))
     source = JUMP if weight == lane(going_on, JUMP) else lead
@@ -179,15 +193,17 @@ def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, 
         return False
     _copy_as_rival(block, j, source, JUMP, weight, 1 - lane(taken, source))
     weights.jumped_from = weights.jumped_from if source == JUMP else lead
-    chance = GOING_ON * (1.0 if weight == new else abs(lane(filters.leap, JUMP)))
-    filters.leap = put(filters.leap, JUMP, math.copysign(chance, lane(filters.e, JUMP)))
+    square = max(lane(filters.e, JUMP) ** 2, lane(filters.stride[j], JUMP))
+    filters.stride[j] = put(filters.stride[j], JUMP, square * (square > lane(least, source)))
+    # A burst leaves the rates unknown. Only a later reading moves them, so that a ragged glitch gives them no kick.
+    multiple = 0.0 if weight == new else burst(block, JUMP, CALMING * square * lane(filters.precision, JUMP))
+    if f.settings.traced:
+        filters.marks[1 + len(filters.runs) + j] += put(0.0, JUMP, lane(filters.e, JUMP) ** 2)
+        filters.marks[len(filters.marks) - 1] += put(0.0, JUMP, multiple)
     filters.jumps += put(0.0, JUMP, 1.0 * (weight == new))
     filters.jump_size += put(0.0, JUMP, size if weight == new else 0.0)
     for i in range(len(filters.x)):
         filters.x[i] += put(0.0, JUMP, block.work.rest[i] * filters.e)
-    if f.settings.traced:
-        mark = 1 + len(filters.runs) + j
-        filters.marks[mark] = put(filters.marks[mark], JUMP, filters.e * filters.e)
     filters.e = put(filters.e, JUMP, 0.0)
     widen(block, block.work.rest, put(0.0, JUMP, DIFFUSE * filters.F))
     return True

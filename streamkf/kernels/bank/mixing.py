@@ -139,7 +139,7 @@ def mix(block: Block) -> None:
             P[i, k] = P[k, i] = where(own > 0.0, where(new > 0.0, mixed, P[i, k]), shared)
     for j in range(len(filters.offset)):
         filters.offset[j] = where(own > 0.5, filters.offset[j], lane(filters.offset[j], lead))
-    filters.leap = where(own > 0.5, filters.leap, lane(filters.leap, lead))
+        filters.stride[j] = where(own > 0.5, filters.stride[j], lane(filters.stride[j], lead))
     counts, entries, dwell, entered = filters.counts, filters.entries, filters.dwell, new * (1.0 - leavers)
     for k in range(len(counts) - 2 * LANES):
         counts[k] = own * counts[k] + new * cells(counts)[k, lead]

@@ -61,6 +61,7 @@ class Progress(Record):
     begun: int = whole()  # it has ever started
     astray: Array = real("m")  # readings in a row whose errors were far larger than their changes
     hushed: Array = real("m")  # readings in a row whose errors were far smaller than expected
+    bursting: Array = real("m")  # readings in a row in a burst
     noiseless: int = whole()  # the last error was far smaller
     placed: Array = real("m")  # readings since the state started
     waited: Array = real("m")  # periods since the channel's last update
@@ -147,7 +148,7 @@ def lose(f: Memory, block: Block) -> None:
         filters.P[i, i] += variance * (block.noise.units[i] if plant.regression and i < d else 1.0)
     for j in range(len(plant.channels)):
         progress.placed[j] = progress.astray[j] = progress.pending[j] = progress.averaged[j] = 0.0
-        filters.offset[j] = broadcast(0.0, filters.x)
+        filters.offset[j] = filters.stride[j] = broadcast(0.0, filters.x)
     progress.lost, progress.calm = True, 0.0
     forget_sensitivity(block)
 
@@ -281,6 +282,9 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
         if progress.hushed[j] >= YOUNG and len(progress.hushed) > 1 and f.settings.learns_gain:
             noise.young[j], progress.hushed[j] = YOUNG, 0.0  # this sensor alone has grown quieter
             progress.misled = progress.misled if progress.adopted else EVERYTHING
+        progress.bursting[j] = (progress.bursting[j] + 1) * (lane(filters.stride[j], lead) > 0)
+        if progress.bursting[j] > REGIME and f.settings.learns_gain:
+            progress.misled = EVERYTHING  # that is no burst any more, but noise beyond the ladder
         progress.noiseless = ratio < NOISELESS
         if progress.astray[j] >= YOUNG and f.settings.learns_cov and (lane(taken, lead) or len(progress.astray) == 1):
             progress.misled = max(progress.misled, STATE if progress.adopted else EVERYTHING)

@@ -67,11 +67,13 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
             channel[NOISE] = math.inf if total(during * packs[WRONGNESS + j]) > 0.5 else channel[NOISE] * unit
             channel[LEAP] = total(where(jumped > 0.0, during, 0.0)) * total(during * jumped)
 
-        after = during
+        after, burst = during, total(during * sqrt(packs[WRONGNESS + 2 * m])) ** 2
         if total(where(packs[ORIGIN] == lane_numbers(), 0.0, 1.0)):
             fill(before, 0.0)
             for k in range(LANES):
                 before[int(lane(packs[ORIGIN], k))] += lane(during, k)
             after = lane_packs(before)[0]
         for source in range(len(block.filters.q)):
-            out[channel_at(block, m) + source] = total(after * sqrt(packs[WRONGNESS + 2 * m + source])) ** 2 * unit
+            q = packs[WRONGNESS + 2 * m + 1 + source]
+            more = burst * lane(q, LANES - 1) * (source < len(block.plant.Gt))
+            out[channel_at(block, m) + source] = (total(after * sqrt(q)) ** 2 + more) * unit

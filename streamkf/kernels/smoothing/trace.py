@@ -3,7 +3,7 @@
 A block's trace is one row of numbers. Its head is filled in as the sample goes through, and its packs at the end.
 
     head    periods, restarted, vague, u, then for each channel [y, R, jump, h], then q
-    packs   own, leavers, precision, dof, origin, wrong and jumped for each channel, then q
+    packs   own, leavers, precision, dof, origin, wrong and jumped for each channel, the burst, then q
 
 `hindsight.py` works out each `jump` and the head's q from the packs. The head alone is then the sample's notes.
 """
@@ -38,7 +38,7 @@ class Trace(Record):
 def trace_sizes(n: int, m: int, p: int, k: int) -> tuple[int, int]:
     """Return the width of a block's head, and of its whole row."""
     head = INPUTS + p + m * (ROW + n) + k
-    return head, head + LANES * (WRONGNESS + 2 * m + k)
+    return head, head + LANES * (WRONGNESS + 2 * m + 1 + k)
 
 
 @inlined
