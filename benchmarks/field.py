@@ -26,6 +26,7 @@ SWITCHES = {
     "the ladder": ({"ladder": False}, {}),
     "wrong readings": ({"gate": False}, {}),
     "jumps": ({}, {"JUMPS": 0.0}),
+    "bursts": ({}, {"GOING_ON": 0.0}),
     "changes of noise": ({}, {"CHANGES": 0.0}),
     "heavy tails": ({}, {"TAILS": (1.0, 0.0, 0.2)}),
     "learned rates": ({}, {"COUNT_MEMORY": 1.0}),
@@ -35,6 +36,7 @@ SWITCHES = {
 SWITCHED_SCENES = (
     "a point rests and darts",
     "weights on a scale",
+    "a fine scale swings and settles",
     "glitches",
     "heavy tails that linger",
     "a sensor is loud in spells",

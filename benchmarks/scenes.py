@@ -81,6 +81,13 @@ def weighing(rng, pouring=1):
     return tuned(np.arange(len(x)) / 10, x + rng.normal(0, 0.1, len(x)), {0: x}, 1, 0.3 if pouring == 1 else 0.7, 0.2)
 
 
+def settling(rng):
+    """A fine scale: each weight is thousands of deviations, and the pan swings before it comes to rest."""
+    levels = np.r_[0, rng.uniform(-300, 300, 19)].cumsum().repeat(300)
+    x = lfilter([0.2], [1, -1.5, 0.7], levels)
+    return tuned(np.arange(len(x)) / 10, x + rng.normal(0, 0.1, len(x)), {0: x}, 1, 0.7, 0.3)
+
+
 def departing(rng):
     t = np.arange(2600.0)
     x = 0.025 * (np.clip(t - 2000, 0, None) ** 2 - np.clip(t - 2120, 0, None) ** 2)
@@ -231,6 +238,7 @@ SCENES = {
         "a point rests and darts": darting,
         "weights on a scale": weighing,
         "pouring on a scale": partial(weighing, pouring=50),
+        "a fine scale swings and settles": settling,
         "a moored ship departs": departing,
         "manoeuvres": manoeuvring,
         "glitches": glitching,

@@ -154,7 +154,7 @@ def test_a_log_with_next_to_nothing_in_it(y):
     assert len(y) > 3 or np.isnan(result.std).all()
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(80))
 def test_no_log_gives_a_state_that_is_not_finite(seed):
     rng = np.random.default_rng(seed)
     model = [MODEL, Model(1.5, 1), Model([[0, 1], [0, 0]], [1, 0]), Model(1, [[1], [1]]), Model.oscillator(1, 0.01)][

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.core.events import delay_to_set
 from streamkf.kernels.handover import COAST
+from streamkf.kernels.learning.figures import PREDICTABLE
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.clock import AUTO, ON_RATE, STRAYS, TIME
 from streamkf.kernels.tracking.readings import COARSE
@@ -20,7 +21,6 @@ SAMPLES_A_GAIN = 50.0  # evidence for each entry of a block's gain, at which lea
 MEMORIES = 20.0  # of the filter's own, which a slow gain needs as well,
 LONG_ENOUGH = 10_000.0  # unless it is falling toward zero, as it does for a signal without process noise
 CHANCE = 4.5  # standard errors that a figure may reach by chance
-PREDICTABLE = 0.5  # the sum of squared autocorrelations beyond which errors follow a pattern that the model lacks
 RETURNING = -0.2  # the sum of autocorrelations at lags 2 to 8 below which what the filter follows comes back
 NIS_RANGE = 0.5, 2.0
 DROPPED = 0.35  # the share of a channel's readings

@@ -19,6 +19,7 @@ from streamkf.kernels.control import CONFIGURE, RELEASE, START, TRUST
 from streamkf.kernels.handover import ESTABLISHED
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.descent import PRIOR
+from streamkf.kernels.learning.sentinel import CROWD
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.clock import TIMINGS
 from streamkf.model import Model
@@ -79,6 +80,7 @@ def _write_settings(f: Memory, model: Model, options: Options, learn: bool, lear
     settings, plain = f.settings, options.learner if learn else None
     settings.learns_gain, settings.learns_cov = learn, learns_cov
     settings.gated = learn if options.gate is None else options.gate
+    settings.crowding = math.log(min(len(f.work.y), CROWD))
     settings.judging, settings.timing = (learn and not plain) or settings.gated, TIMINGS.index(options.timing)
     settings.error_bars, settings.forgetting = options.error_bars, options.forgetting
     settings.hop = plain.horizon + 1 if plain else options.hop or 0

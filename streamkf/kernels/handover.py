@@ -23,7 +23,7 @@ from streamkf.kernels.compiler.record import Array, Record, child, padded, real,
 from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, lane_numbers, maximum, where
 from streamkf.kernels.events import NOISE_CHANGE, report
 from streamkf.kernels.learning.descent import PRIOR, find_exact_channels, forget
-from streamkf.kernels.learning.figures import reset_figures
+from streamkf.kernels.learning.figures import is_patterned, reset_figures
 from streamkf.kernels.learning.guard import reject
 from streamkf.kernels.learning.learn import learn, watch_bars
 from streamkf.kernels.learning.scoring import YOUNG, sparsity
@@ -253,6 +253,8 @@ def _is_ready(f: Memory, block: Block) -> bool:
         return True
     if f.settings.laddered:
         due = progress.adopted and block.weights.lead == CALM and progress.calm >= block.standing.due
+        for j in range(len(plant.channels) * due):  # a free gain would predict a pattern, at the state's expense
+            due &= not is_patterned(f, plant.channels[j])
         return bool(due and not _is_restless(block))
     most = 0.0
     for j in range(len(plant.channels)):

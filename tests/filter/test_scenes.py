@@ -6,7 +6,7 @@ import pytest
 from benchmarks import scenes
 from benchmarks.scenes import SCENES
 from benchmarks.yardsticks import rms
-from streamkf import AdaptiveFilter, Model
+from streamkf import AdaptiveFilter, Model, smooth
 from tests.filter.rig import kinds
 
 CASES = {f"{group}: {name}": make for group, cases in SCENES.items() for name, make in cases.items()}
@@ -34,6 +34,61 @@ def test_a_scale_shows_a_new_weight_at_once_and_is_quiet_at_rest(seed):
     errors = scene.errors(scene.follow().state).reshape(-1, 300)
     assert (np.abs(errors) > 0.5).sum(axis=1).mean() < 1
     assert rms(errors[:, 150:].ravel()) < 0.025
+
+
+MOVES = {
+    "a ramp": lambda s: np.minimum(s, 1),
+    "a decay": lambda s: 1 - np.exp(-3 * s),
+    "a ring": lambda s: 1 - np.exp(-1.5 * s) * np.cos(6 * s),
+}
+
+
+def moving(shape, samples, size):
+    """Twelve moves, with 300 samples for each and a sensor of unit noise."""
+    rng, x = np.random.default_rng(samples), np.zeros(3900)
+    for start in range(300, len(x), 300):
+        x[start:] += size * rng.uniform(0.3, 1) * rng.choice([-1, 1]) * shape(np.arange(1, 3901 - start) / samples)
+    return x, rng.normal(x)
+
+
+@pytest.mark.parametrize("model", [Model.random_walk(), Model.constant_velocity(1.0), Model.constant_acceleration(1.0)])
+@pytest.mark.parametrize("shape", MOVES)
+@pytest.mark.parametrize("samples", [3, 10, 30])
+@pytest.mark.parametrize("size", [300, 3000])
+def test_a_move_beyond_the_ladder_is_not_put_down_to_a_louder_sensor(model, shape, samples, size):
+    x, y = moving(MOVES[shape], samples, size)
+    live = AdaptiveFilter(model).run(y)
+    assert rms((live.state[:, 0] - x)[1500:][live.status[1500:] == "ok"]) < 1.2
+    assert (live.status[1500:] != "ok").sum() <= 2 * 8  # the start of each move may pass for a glitch
+    assert rms(smooth(model, y).state[:, 0] - x) < 1
+
+
+def test_the_smoothed_rate_follows_a_burst():
+    x, y = moving(MOVES["a ring"], 30, 3000)
+    rate = np.gradient(x)
+    assert rms(smooth(Model.constant_velocity(1.0), y).state[:, 1] - rate) < 0.25 * rms(rate)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_believed_jump_does_not_flicker(seed):
+    scene = made(scenes.weighing, seed)
+    doubted = scene.follow().outliers.reshape(-1, 300)[:, :30]
+    assert doubted[1, 0]
+    assert not (doubted[:, 1:] & ~doubted[:, :-1]).any()
+
+
+@pytest.mark.parametrize("size", [100, 1e4])
+def test_a_weight_that_is_soon_taken_off_again_is_no_glitch(size):
+    x = size * (np.arange(3000) % 150 >= 130)
+    state = AdaptiveFilter(Model.random_walk()).run(np.random.default_rng(0).normal(x)).state[:, 0]
+    assert np.abs(state - x)[1200:].max() < 5
+
+
+@pytest.mark.parametrize("size", [100, 1e5])
+def test_a_swing_that_the_model_lacks_is_still_as_good_as_the_sensor(size):
+    x = size * np.sin(np.arange(4000) / 3.2)
+    state = AdaptiveFilter(Model.constant_velocity(1.0)).run(np.random.default_rng(0).normal(x)).state[:, 0]
+    assert rms((state - x)[1000:]) < 1.1
 
 
 def test_without_the_gate_even_the_first_jump_is_followed_at_once():
@@ -64,7 +119,7 @@ def test_no_estimate_depends_on_a_later_sample():
         np.testing.assert_array_equal(AdaptiveFilter(scene.model).run(scene.y[:end]).state, whole[:end])
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "swing" not in name])
+@pytest.mark.parametrize("name", [name for name in CASES if "fast swing" not in name])
 def test_ordinary_streams_are_usable(name):
     scene = made(CASES[name])
     f = AdaptiveFilter(scene.model, **scene.settings)

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
 from streamkf.kernels.bank.filters import SCALE_MEMORY, WILDEST, burst, copy_lane, rescale_covariance, swap_lanes, widen
-from streamkf.kernels.bank.ladder import CALM, CHANGE, INTEGRATING, JUMP, set_ladder, usable_rungs
+from streamkf.kernels.bank.ladder import CALM, CHANGE, INTEGRATING, JUMP, errors_last, set_ladder, usable_rungs
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, real, whole
 from streamkf.kernels.compiler.simd import Lanes, broadcast, lane, largest, maximum, minimum, sqrt, total, where
@@ -46,8 +46,9 @@ GOING_ON = 0.5  # the chance that a jump is the start of a burst, or that a burs
 CALMING = 0.25  # the share of a stride's square that is remembered at the next reading
 CLUSTERED = 40.0, 0.5  # the growth of the least stride with heaviness, and the heaviness that lasting errors count as
 LOUDER = 20.0  # the odds at which a burst is put down to a louder sensor: following noise is the smaller mistake
+FADING = 0.5  # the factor, for each reading, on the odds that a believed jump is a long glitch after all
 LOOSE = 0.3  # of a louder sensor's variance, added to the level's
-SLOWEST = 100.0  # the most by which one loud reading lowers q / r
+SLOWEST = 1e3  # the most by which one loud reading lowers q / r
 DIFFUSE = 1e4  # the variance of a level that has just jumped, over the innovation's
 
 
@@ -67,12 +68,8 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     """Update the weights with channel j's reading. Return 1 for the filters that take it, and 0 for the others."""
     filters, weights, lead = block.filters, block.weights, block.weights.lead
     variance, dof, samples = filters.F / filters.precision, filters.dof, exposure(block, lane(filters.seen, lead))
-    outlying = where(filters.square > NARROWEST**2, where(filters.square < OUTLYING**2, 1.0, 0.0), 0.0)
     block.weights.heaviness = heaviness(block)
-    dof, filters.outlying = (
-        dof / (1.0 + block.weights.heaviness * dof),
-        filters.outlying + outlying,
-    )
+    dof, filters.outlying = dof / (1.0 + weights.heaviness * dof), filters.outlying + _is_outlying(filters.square)
     # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
     right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * variance))
     wrong = BROAD / sqrt(filters.e * filters.e + NARROWEST**2 * variance)
@@ -106,7 +103,10 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     rest, louder = 1 - jump - change, lane(filters.precision, CHANGE) < lane(filters.precision, lead)
     if change > (LOUDER * (jump + rest) if louder and largest(filters.stride[j]) > 0 else max(jump, rest)):
         taken = _take_over(f, block, CHANGE, taken)
-    elif jump > rest * (1.0 if lane(taken, JUMP) else CONVINCING):  # so that a believed jump does not flicker
+    elif not lane(taken, JUMP):  # a believed jump stands, unless the readings come back
+        weights.weight = put(weights.weight, JUMP, min(jump, rest) * (1.0 if errors_last(block) else FADING))
+        weights.weight *= 1 / total(weights.weight)
+    elif jump > rest:
         taken = _take_over(f, block, JUMP, taken)
     if not lane(weights.weight, lead) > 1 - 1 / (1 + CONVINCING):
         weights.lead = argmax(without_rivals(weights.weight) * where(taken > 0.0, 1.0, CONVINCING))
@@ -140,6 +140,11 @@ def without_rivals(pack: Lanes) -> Lanes:
 
 
 @inlined
+def _is_outlying(square: Lanes) -> Lanes:
+    return where(square > NARROWEST**2, where(square < OUTLYING**2, 1.0, 0.0), 0.0)
+
+
+@inlined
 def _student(e: Lanes, variance: Lanes) -> Lanes:
     """Return the density of Student's t with 4 degrees of freedom."""
     tail = minimum(1.0 + e * e / (4.0 * variance), WILDEST**0.25)
@@ -166,7 +171,7 @@ def _continue_runs(block: Block, j: int, chance: Lanes, density: Lanes) -> tuple
 def _least_stride(f: Memory, block: Block, j: int) -> float:
     """Return the square of the least step that carries a burst on. Heavy tails and lasting errors come in clusters."""
     variance, heavy = block.work.R, block.weights.heaviness
-    if len(block.filters.x) > len(block.plant.states):
+    if errors_last(block):
         variance += block.noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[block.plant.channels[j]] ** 2
         heavy += CLUSTERED[1]
     return float((NARROWEST * (1 + CLUSTERED[0] * heavy)) ** 2 * variance)
@@ -179,7 +184,7 @@ def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, 
     `surprise` is the leader's weight for a new one, but for its chance. `before` are the weights before this reading.
     """
     filters, weights, lead = block.filters, block.weights, block.weights.lead
-    stride, lasting = filters.stride[j], len(filters.x) > len(block.plant.states)
+    stride, lasting = filters.stride[j], errors_last(block)
     going_on = where(stride > 0.0, before * GOING_ON * _student(filters.e, filters.F / filters.precision + stride), 0.0)
     least = (_least_stride(f, block, j) if block.progress.adopted else math.inf) / filters.precision
     filters.stride[j] = where(CALMING * stride > least, CALMING * stride, 0.0)
@@ -227,9 +232,7 @@ def _start_change(f: Memory, block: Block, j: int, dropped: float, before: float
     filters.dof = put(filters.dof, CHANGE, 0.0)
     filters.precision *= put(1.0, CHANGE, 1 / square)
     rescale_covariance(block, put(1.0, CHANGE, min(1 / square, 1.0)))  # a louder sensor leaves the state as it was,
-    if square > 1 and len(filters.x) == len(
-        block.plant.states
-    ):  # but for its level, lest errors that are all on one side pass for noise
+    if square > 1 and not errors_last(block):  # but for its level, lest errors all on one side pass for noise
         widen(block, block.work.rest, put(0.0, CHANGE, LOOSE * block.work.R))
     for source in range(len(filters.q)):
         filters.q[source] = put(filters.q[source], CHANGE, lane(filters.q[source], weights.changed_from))
@@ -269,6 +272,7 @@ def _copy_as_rival(block: Block, j: int, source: int, rival: int, weight: float,
     filters.runs[j] -= where(filters.offset[j] == filters.e, undone, 0.0)
     filters.wrongs[j] -= undone
     filters.dropped -= undone
+    filters.outlying -= put(0.0, rival, _is_outlying(filters.square))
     filters.offset[j], filters.square = put(filters.offset[j], rival, 0.0), put(filters.square, rival, 1.0)
 
 

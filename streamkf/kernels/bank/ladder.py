@@ -76,6 +76,12 @@ def usable_rungs(block: Block) -> Lanes:
 
 
 @inlined
+def errors_last(block: Block) -> bool:
+    """Tell whether each channel has a lasting error, as a further state."""
+    return len(block.filters.x) > len(block.plant.states)
+
+
+@inlined
 def sensor_variance(block: Block, j: int) -> float:
     """Return r, the white noise of channel j."""
     return float(block.noise.theta[len(block.filters.q) + j])

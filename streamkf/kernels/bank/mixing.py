@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import exp, put
 from streamkf.kernels.bank.hypotheses import HEAD_START, TAILS, exposure, heaviness, without_rivals
-from streamkf.kernels.bank.ladder import CALM, CHANGE, JUMP, bandwidths, usable_rungs
+from streamkf.kernels.bank.ladder import CALM, CHANGE, JUMP, bandwidths, errors_last, usable_rungs
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, whole
 from streamkf.kernels.compiler.simd import (
@@ -81,7 +81,7 @@ def set_rates(f: Memory, block: Block) -> None:
     for k in range(LANES):
         entering = put(entering, k, entries[k, block.weights.lead])
         stays, spells = put(stays, k, entries[k, k]), put(spells, k, dwell[k, k])
-    lasting = len(filters.x) > len(block.plant.states)
+    lasting = errors_last(block)
     slower = number < block.noise.nearest
     distance = maximum(number - block.noise.nearest, block.noise.nearest - number)
     prior = where(slower, SLOWER, FASTER)

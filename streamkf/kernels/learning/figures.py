@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.linalg import fill
+from streamkf.kernels.algebra.linalg import dot, fill
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, padded, real
 from streamkf.kernels.compiler.simd import packs
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 FIGURE_MEMORY = 2000.0  # samples behind the NIS and the autocorrelations
 DROP_MEMORY = 200.0  # readings behind the share that is dropped
+PREDICTABLE = 0.5  # the sum of squared autocorrelations beyond which errors follow a pattern that the model lacks
 
 
 class Figures(Record):
@@ -47,6 +48,12 @@ def update_figures(f: Memory) -> None:
         figures.count[j], figures.energy[j], products[j, 0] = keep * figures.count[j] + seen, energy, total
         figures.since[j] += seen
         figures.dropped[j] /= 1 + seen / DROP_MEMORY
+
+
+@kernel
+def is_patterned(f: Memory, j: int) -> bool:
+    """Tell whether a channel's errors follow a pattern that the model lacks."""
+    return bool(dot(f.figures.products[j], f.figures.products[j]) > PREDICTABLE * f.figures.energy[j] ** 2)
 
 
 @kernel

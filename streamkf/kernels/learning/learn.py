@@ -48,7 +48,7 @@ def observe(f: Memory, steady: bool) -> None:
         elif f.settings.judging:
             work.z[j] = min(max(work.z[j], -ALERT), ALERT)
             highest = max(highest, watch(f, j, work.z[j])) if f.form.fixed else 0.0
-    f.sentinel.alarm = highest > SUSPICION
+    f.sentinel.alarm = highest > SUSPICION + f.settings.crowding
     append(f, steady)
     if highest > CONVICTION:
         _let_go(f)

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
 
 ALERT = 4.0  # deviations: a single error this large wakes the bank, and teaches the gain no more than one of this size
-SUSPICION = 6.0  # the log-likelihood ratio that wakes it
+SUSPICION = 6.0  # the log-likelihood ratio that wakes it; one calm channel is above that for 4% of its time
+CROWD = 8  # up to this many channels raise it, so that together they give no more false alarms than one
 CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
 _TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
 _PULLS = [0.6 * sign / math.sqrt(time) for time, sign in zip(_TIMES, [1] * 6 + [-1] * 6 + [0] * 4, strict=True)]
@@ -34,7 +35,7 @@ class Sentinel(Record):
 
     expected: Array = lanes("m")  # γ h
     ratio: Array = lanes("m")
-    alarm: int = whole()  # some ratio is above SUSPICION
+    alarm: int = whole()  # some channel is suspect
 
 
 @inlined
@@ -49,7 +50,7 @@ def watch(f: Memory, j: int, z: float) -> float:
 @inlined
 def is_suspect(f: Memory, j: int) -> bool:
     """Tell whether a channel's bank should be awake."""
-    return bool(largest(f.sentinel.ratio[j]) > SUSPICION)
+    return bool(largest(f.sentinel.ratio[j]) > SUSPICION + f.settings.crowding)
 
 
 @inlined

@@ -104,6 +104,10 @@ def go_back(block: Block, notes: Array, tape: Array) -> None:
         add_transform(s.xs, s.xs, s.v, s.Ct)
         multiply(s.M2, s.Ps, s.Ct)
         add_product(s.Ps, s.M1, 1.0, s.Ct.T, s.M2)
+        if not dot(s.xs, s.xs) < math.inf:  # an overflow must not reach the samples before it
+            assign(s.Ps, 1.0, s.M1)
+            for i in range(n):
+                s.xs[i] = kept[2 * n + i] if abs(kept[2 * n + i]) < LARGEST_STATE else 0.0
 
 
 @inlined
