@@ -84,6 +84,17 @@ def test_a_weight_that_is_soon_taken_off_again_is_no_glitch(size):
     assert np.abs(state - x)[1200:].max() < 5
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("coarse", [False, True])
+def test_steps_that_come_close_together_are_followed(seed, coarse):
+    """With errors that may last, or with a sensor that shows little but its rounding."""
+    rng = np.random.default_rng(seed)
+    x = 300.0 * np.cumsum(rng.random(4000) < 0.02)
+    y = rng.normal(x, 0.2).round() if coarse else rng.normal(x)
+    state = AdaptiveFilter(Model.constant_velocity(1.0), correlated=not coarse).run(y).state[:, 0]
+    assert np.mean(np.abs(state - x)[1600:] > 5) < 0.005
+
+
 @pytest.mark.parametrize("size", [100, 1e5])
 def test_a_swing_that_the_model_lacks_is_still_as_good_as_the_sensor(size):
     x = size * np.sin(np.arange(4000) / 3.2)

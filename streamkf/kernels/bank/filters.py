@@ -98,7 +98,8 @@ def compare(block: Block, y: float, slack: float, quantum: float) -> None:
         e, F = e - h[i] * filters.x[i], F + h[i] * total
     filters.e, filters.F = e, maximum(F, 0.0) + block.work.R
     digits = SMALLEST**2 + ROUNDING**2 * (y - e) * (y - e)  # what the arithmetic itself cannot resolve
-    filters.precision = minimum(filters.precision, filters.F / digits)
+    # No filter may be so sure that rounding alone surprises it.
+    filters.precision = minimum(filters.precision, filters.F / (digits + quantum**2 / 48))
     size = maximum(maximum(e, 0.0 - e) - slack, 0.0)
     filters.square = minimum((size * size + digits + quantum**2 / 12) * filters.precision / filters.F, WILDEST)
 

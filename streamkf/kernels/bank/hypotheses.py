@@ -44,9 +44,10 @@ TAILS = 0.006, 16.0, 0.2  # their share that is normal; the heaviness for each u
 UNLIKE = 30.0  # counted surprises speak for a new one up to this many times their `square`
 GOING_ON = 0.5  # the chance that a jump is the start of a burst, or that a burst goes on
 CALMING = 0.25  # the share of a stride's square that is remembered at the next reading
-CLUSTERED = 40.0, 0.5  # the growth of the least stride with heaviness, and the heaviness that lasting errors count as
+CLUSTERED = 40.0  # the growth of the least stride with heaviness
 LOUDER = 20.0  # the odds at which a burst is put down to a louder sensor: following noise is the smaller mistake
 FADING = 0.5  # the factor, for each reading, on the odds that a believed jump is a long glitch after all
+STALE = 0.01  # against a new jump, the factor on a rival that has lost and cannot explain the reading either
 LOOSE = 0.3  # of a louder sensor's variance, added to the level's
 SLOWEST = 1e3  # the most by which one loud reading lowers q / r
 DIFFUSE = 1e4  # the variance of a level that has just jumped, over the innovation's
@@ -173,8 +174,8 @@ def _least_stride(f: Memory, block: Block, j: int) -> float:
     variance, heavy = block.work.R, block.weights.heaviness
     if errors_last(block):
         variance += block.noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[block.plant.channels[j]] ** 2
-        heavy += CLUSTERED[1]
-    return float((NARROWEST * (1 + CLUSTERED[0] * heavy)) ** 2 * variance)
+        heavy += TAILS[2]
+    return float((NARROWEST * (1 + CLUSTERED * heavy)) ** 2 * variance)
 
 
 @kernel
@@ -184,17 +185,19 @@ def _start_jump(f: Memory, block: Block, j: int, taken: Lanes, surprise: float, 
     `surprise` is the leader's weight for a new one, but for its chance. `before` are the weights before this reading.
     """
     filters, weights, lead = block.filters, block.weights, block.weights.lead
-    stride, lasting = filters.stride[j], errors_last(block)
+    stride = filters.stride[j]
     going_on = where(stride > 0.0, before * GOING_ON * _student(filters.e, filters.F / filters.precision + stride), 0.0)
     least = (_least_stride(f, block, j) if block.progress.adopted else math.inf) / filters.precision
     filters.stride[j] = where(CALMING * stride > least, CALMING * stride, 0.0)
     size = math.log(lane(filters.e, lead) ** 2)
-    jumps = 0.0 if lasting else _like(lane(filters.jumps, lead), lane(filters.jump_size, lead), size)
-    jumps = max(jumps - 0.75, jumps / 4)  # one jump is no habit, and errors that last pass for jumps
+    ordinary = errors_last(block) and size < math.log(lane(least, lead))  # such errors pass for small jumps
+    jumps = 0.0 if ordinary else _like(lane(filters.jumps, lead), lane(filters.jump_size, lead), size)
+    jumps = max(jumps - 0.75, jumps / 4)  # one jump is no habit
     new = surprise * (jumps + (JUMPS if f.settings.gated else WRONG)) / exposure(block, lane(filters.seen, lead))
     weight = max(new, lane(going_on, lead), lane(going_on, JUMP))
     source = JUMP if weight == lane(going_on, JUMP) else lead
-    if not (weight > lane(weights.weight, JUMP) and lane(filters.square, source) > 1):
+    held = lane(weights.weight, JUMP) * (STALE if weight == new and not lane(taken, JUMP) else 1.0)
+    if not (weight > held and lane(filters.square, source) > 1):
         return False
     _copy_as_rival(block, j, source, JUMP, weight, 1 - lane(taken, source))
     weights.jumped_from = weights.jumped_from if source == JUMP else lead

@@ -49,6 +49,7 @@ OTHER_STREAM = 1e6  # it has moved this far since the last calm: nothing that wa
 ASTRAY = 30.0  # errors this many times the readings' own changes, YOUNG times in a row, show a state gone astray
 HUSHED = 1e-3  # squared errors this small, as often, show a channel whose noise was taken for far too loud
 NOISELESS = 1e-4  # errors this much smaller than those changes are no sign of anything, however they fall
+HABIT = 3.0  # the most jumps that count beyond a fresh start
 STATE, EVERYTHING = 1, 2
 
 
@@ -155,11 +156,15 @@ def lose(f: Memory, block: Block) -> None:
 
 @kernel
 def start_block(f: Memory, block: Block) -> None:
-    """Forget all that the bank has learned. Without the ladder, calm keeps the noise that it was given."""
+    """Forget all that the bank has learned, but that jumps are real. Without the ladder, calm keeps its given noise."""
     filters, weights, progress = block.filters, block.weights, block.progress
+    jumps, jump_size = lane(filters.jumps, weights.lead), lane(filters.jump_size, weights.lead)
     for k in range(len(filters.everything)):
         filters.everything[k] = broadcast(0.0, filters.x)
     filters.precision += 1.0
+    if 0 < jumps < math.inf and abs(jump_size) < math.inf:
+        filters.jumps += min(jumps, HABIT)
+        filters.jump_size += jump_size * min(HABIT / jumps, 1.0)
     progress.scaled = progress.misled = False
     progress.scale = progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
