@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.algebra.linalg import dot, inner
+from streamkf.kernels.bank.chances import exposure, true_precision
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.hypotheses import exposure, true_precision
 from streamkf.kernels.bank.ladder import CALM, sensor_variance, set_ladder
 from streamkf.kernels.bank.mixing import COUNT_MEMORY, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
@@ -252,7 +252,7 @@ def _is_ready(f: Memory, block: Block) -> bool:
     if not len(plant.channels) or (progress.lost and not f.settings.laddered):
         return True
     if f.settings.laddered:
-        due = progress.adopted and block.weights.lead == CALM and progress.calm >= block.standing.due
+        due = bool(progress.adopted and block.weights.lead == CALM and progress.calm >= block.standing.due)
         for j in range(len(plant.channels) * due):  # a free gain would predict a pattern, at the state's expense
             due &= not is_patterned(f, plant.channels[j])
         return bool(due and not _is_restless(block))

@@ -14,7 +14,8 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import exp, put
-from streamkf.kernels.bank.hypotheses import HEAD_START, TAILS, exposure, heaviness, without_rivals
+from streamkf.kernels.bank.chances import HEAD_START, TAILS, exposure, heaviness
+from streamkf.kernels.bank.hypotheses import without_rivals
 from streamkf.kernels.bank.ladder import CALM, CHANGE, JUMP, bandwidths, errors_last, usable_rungs
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, whole

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.algebra.linalg import dot
+from streamkf.kernels.bank.chances import true_precision
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
-from streamkf.kernels.bank.hypotheses import true_precision, weigh, without_rivals
+from streamkf.kernels.bank.hypotheses import weigh, without_rivals
 from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, bandwidths, sensor_variance, set_ladder, usable_rungs
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition

@@ -26,7 +26,7 @@ from streamkf.kernels.algebra.linalg import (
     multiply,
     transform,
 )
-from streamkf.kernels.bank.hypotheses import DIFFUSE
+from streamkf.kernels.bank.rivals import DIFFUSE
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import inlined, kernel

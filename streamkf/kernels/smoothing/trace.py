@@ -14,7 +14,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import fill
-from streamkf.kernels.bank.hypotheses import true_precision
+from streamkf.kernels.bank.chances import true_precision
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, lanes, real, whole
 from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane_numbers, lane_packs
