@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from river.datasets import WaterFlow
 
 from benchmarks.cases import CV, EARLY, GROUPS, LEVEL, LIMIT_BAR, MEHRA, SPRING, case, outer, velocity, within
+from benchmarks.yardsticks import integrators
 from streamkf import AdaptiveFilter, Model, PlainStep, theory
 from tests.filter.rig import optimum, stream, worse_by
 
@@ -91,6 +92,14 @@ def test_the_units_of_a_state_do_not_cost_accuracy(unit):
     each = case(T @ TRACKER @ np.linalg.inv(T), [1, 0], T @ CV.Q @ T, 1)
     run = each.simulate(0)
     assert each.error_ratio(run, AdaptiveFilter(each.model).run(run.y)) < 1.03
+
+
+def test_a_slow_filter_follows_a_fall_of_process_noise():
+    model, Q = Model.constant_acceleration(0.1), integrators(3, np.arange(2) / 10, 0.01)[1][0]
+    each = replace(GROUPS["changes"]["velocity, Q /100"], model=model, Q=Q, R=np.eye(1), q_after=1 / 300)
+    assert (
+        np.median([each.error_ratio(run, AdaptiveFilter(model).run(run.y)) for run in map(each.simulate, SEEDS)]) < 1.3
+    )
 
 
 def test_the_gate_does_no_harm_on_a_real_series_with_steep_drops():
