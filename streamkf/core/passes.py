@@ -243,7 +243,8 @@ def _place(block: Block, x: Array, P: Array) -> None:
     """Give a bank its prediction for the first sample. P is in the sensors' own units."""
     filters, progress = block.filters, block.progress
     filters.x[:], filters.P[:], filters.offset[:] = x[:, None], P[..., None] * filters.precision, 0.0
-    filters.stride[:], progress.lost, progress.begun, progress.ahead = 0.0, False, True, True
+    filters.stride[:] = 0.0
+    progress.lost, progress.begun, progress.ahead = False, True, True
     progress.placed[:], progress.waited[:] = len(x) + WARM_UP, block.noise.spacing
     progress.pending[:] = progress.averaged[:] = progress.astray[:] = 0.0
     block.sensitivity.x[:], block.sensitivity.P[:] = 0.0, 0.0

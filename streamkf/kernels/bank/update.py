@@ -10,7 +10,15 @@ from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.chances import true_precision
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
 from streamkf.kernels.bank.hypotheses import weigh, without_rivals
-from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, bandwidths, sensor_variance, set_ladder, usable_rungs
+from streamkf.kernels.bank.ladder import (
+    CALM,
+    FIRST_RUNG,
+    bandwidths,
+    errors_last,
+    sensor_variance,
+    set_ladder,
+    usable_rungs,
+)
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
@@ -103,7 +111,7 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
         left >>= 1
         if left:
             double(block)
-    if len(block.filters.x) > len(plant.states):
+    if errors_last(block):
         add_error_decay(block, periods)
     for j in range(len(progress.waited)):
         progress.waited[j] += periods

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 
 ALERT = 4.0  # deviations: a single error this large wakes the bank, and teaches the gain no more than one of this size
 SUSPICION = 6.0  # the log-likelihood ratio that wakes it; one calm channel is above that for 4% of its time
-CROWD = 8  # up to this many channels raise it, so that together they give no more false alarms than one
 CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
+CROWD = 8  # up to this many channels raise SUSPICION, so that together they give no more false alarms than one
 _TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
 _PULLS = [0.6 * sign / math.sqrt(time) for time, sign in zip(_TIMES, [1] * 6 + [-1] * 6 + [0] * 4, strict=True)]
 _VARIANCES = [1.0] * 12 + [2.0, 1 / 2, 8.0, 1 / 8]
