@@ -198,3 +198,19 @@ def test_the_rate_of_random_counts_is_averaged():
     model = Model.constant_velocity(0.1)
     live, whole = AdaptiveFilter(model, counter=True).run(total), smooth(model, total, counter=True)
     assert rms(whole.state[300:, 1] - 100) < rms(live.state[300:, 1] - 100) < 4
+
+
+def test_a_long_log_is_as_good_as_the_told_smoother_though_only_part_of_it_is_studied():
+    _, _, A, Q, x, y = walk(3, 60_000)
+    best = told(y, A, Q, [1, 0], 1.0).smooth().smoothed_state.T
+    ours = smooth(MODEL, y)
+    assert (rms(ours.state - x) < 1.02 * rms(best - x)).all()
+    assert (rms((ours.state - x)[:2000]) < 1.02 * rms((best - x)[:2000])).all()
+    assert_allclose(rms((ours.state - x) / ours.std), 1, atol=0.05)
+
+
+def test_a_long_smooth_signal_gets_the_lower_noise_that_a_short_one_does():
+    t = np.arange(70_000) / 50
+    y, model = np.random.default_rng(0).normal(np.sin(t), 0.05), Model.constant_velocity(0.02)
+    short, long = (rms(smooth(model, y[:count]).state[:, 1] - np.cos(t[:count])) for count in (10_000, len(t)))
+    assert long < 1.05 * short

@@ -1,6 +1,6 @@
 """The smoother's passes over a log, in pieces.
 
-1. Banks, with no constant gain, learn the noise from the whole log.
+1. Banks, with no constant gain, learn the noise from the log, or from as much of it as that takes.
 2. They go over it again from the start, and each sample gets notes on what was going on there.
 3. A linear smoother follows the notes, with less process noise if that foretells left-out readings better.
 
@@ -27,13 +27,15 @@ from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTA
 from streamkf.kernels.tracking.clock import AUTO, EXACT, UNSTAMPED
 from streamkf.kernels.tracking.readings import SMALLEST
 
-PIECE = 2**21  # numbers in a piece of traces or of tape
-LOOK_AHEAD = 512, 2048  # the least and the most samples after a piece that have their say on it
+PIECE = 2**19  # numbers in a piece of traces or of tape, which should stay in the processor's cache
+LOOK_AHEAD = 512  # samples after a piece that have their say on it
 LEARNED = 600  # samples; a shorter log is gone over several times, so that the gradient steps come to rest
 PASSES = 6
+AMPLE = 20_000, 300  # the samples, and the filters' time constants, after which the first pass has little to gain
 OPENING, TRIALS = 1024, 3  # the samples from which the start is found, and in how many ways
 LOOSER = 2.0  # the factor on the variance of the start that is found
 CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
+VALIDATED = 16, 2048  # about how many stretches judge this, and their samples
 UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
 
 
@@ -47,8 +49,7 @@ class Passes:
         self._width = self._answer
         for block, (_, width) in zip(blocks, sizes, strict=True):
             block.trace.start, self._width = self._width, self._width + width
-        self._ahead = int(np.clip(PIECE // self._width // 4, *LOOK_AHEAD))
-        self._piece = max(PIECE // self._width, self._ahead)
+        self._piece = max(PIECE // self._width, LOOK_AHEAD)
         self._at_once = samples_at_once(f.system.A, f.system.H)
         self.outliers = np.zeros((len(rows), len(f.work.y)), bool)
 
@@ -62,6 +63,8 @@ class Passes:
         for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
             for start in range(0, len(self._rows), self._piece):
                 self._run(f, self._rows[start : start + self._piece], answers, traced=False)
+                if self._has_learned(f, start + self._piece):
+                    break
             self._rewind(f)
             if f.settings.judging:
                 self._find_start(f)
@@ -73,42 +76,46 @@ class Passes:
                 block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
             )
             # A lasting error would foretell itself, so that is not cross-validated.
-            validated = f.settings.learns_gain and len(block.filters.x) == len(states)
-            misses = self._write(f, block, list(notes) if validated else notes, state, variance)
-            freedom = block.smoother.freedom
-            if validated and self._lower_noise(f, block, notes, misses):
-                self._write(f, block, notes, state, variance)
-                freedom = block.smoother.freedom
+            if f.settings.learns_gain and len(block.filters.x) == len(states):
+                self._lower_noise(f, block, _spread_sample(notes))
+            self._write(f, block, notes, state, variance)
             for i in states[: len(states) * f.settings.learns_gain]:
-                variance[:, i] *= 1 + UNSURE / max(freedom, 1.0)
+                variance[:, i] *= 1 + UNSURE / max(block.smoother.freedom, 1.0)
         return known
 
-    def _write(self, f: Memory, block: Block, notes: list[Array], state: Array, variance: Array) -> Array:
-        """Smooth one block. Return each sample's `miss`."""
-        states, n, end, misses = block.plant.states, len(block.filters.x), len(state), np.empty(len(state))
+    def _has_learned(self, f: Memory, done: int) -> bool:
+        """Tell whether further samples can be left to the second pass, which goes on learning."""
+        readings = np.count_nonzero(~np.isnan(self._rows[:done, : len(f.work.y)][-AMPLE[0] :]), axis=0)
+        slow = any(block.progress.memories < AMPLE[1] for block in f.children() if len(block.plant.channels))
+        return done >= AMPLE[0] and not slow and bool(readings.min() >= LEARNED)
+
+    def _write(self, f: Memory, block: Block, notes: list[Array], state: Array, variance: Array) -> None:
+        """Smooth one block."""
+        states, n, end = block.plant.states, len(block.filters.x), len(state)
         for tape in self._follow(f, block, notes):
             piece, end = slice(end - len(tape), end), end - len(tape)
             state[piece, states], variance[piece, states] = tape[:, : len(states)], tape[:, n : n + len(states)]
-            misses[piece] = tape[:, -1]
-        return misses
 
-    def _lower_noise(self, f: Memory, block: Block, notes: list[Array], best: Array) -> bool:
-        """Lower the process noise while cross-validation gains by a standard error. Return True if it did at all.
+    def _lower_noise(self, f: Memory, block: Block, notes: list[Array]) -> None:
+        """Lower the process noise while cross-validation gains by a standard error.
 
         The likelihood judges predictions. For a signal that is smoother than the model, it asks for more process
         noise than suits a smoother, and derivatives come out twice as noisy as they need be.
         """
-        for lowered in range(CALMER[1]):
+
+        def misses() -> Array:
+            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))])
+
+        best = misses()
+        for _ in range(CALMER[1]):
             block.smoother.factor /= CALMER[0]
-            trial = np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))][::-1])
+            trial = misses()
             with np.errstate(over="ignore", invalid="ignore"):
-                best -= trial
-                gains = best.sum() > np.linalg.norm(best)
+                gains = (best - trial).sum() > math.sqrt(np.square(best - trial).sum())
             if not gains:
                 block.smoother.factor *= CALMER[0]
-                return lowered > 0
+                return
             best = trial
-        return True
 
     def _readings(self, block: Block) -> int:
         return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
@@ -130,7 +137,7 @@ class Passes:
             progress.lost, progress.begun, progress.misled, progress.placed[:] = True, False, False, 0.0
             if progress.adopted:
                 filters.precision[:], filters.counts[:] = filters.precision[CALM], filters.counts[:, [CALM]]
-                block.weights.weight[:] = block.rates.entering * block.rates.leaving[CALM] * LOOK_AHEAD[0] / 8
+                block.weights.weight[:] = block.rates.entering * block.rates.leaving[CALM] * LOOK_AHEAD / 8
                 block.weights.weight[CALM], block.weights.lead = 1.0, CALM
                 block.weights.weight[:] /= block.weights.weight.sum()
                 block.rates.share[:] = np.arange(LANES) == CALM
@@ -173,12 +180,12 @@ class Passes:
         """Return each block's notes in pieces, and mark the outliers."""
         blocks, (n, m), done = f.children(), f.system.Ht.shape, 0
         pieces: list[list[Array]] = [[] for _ in blocks]
-        room = np.empty((min(self._piece + self._ahead, len(rows)), self._width))
+        room = np.empty((min(self._piece + LOOK_AHEAD, len(rows)), self._width))
         for start in range(0, len(rows), self._piece):
             piece = rows[start : start + self._piece]
             self._run(f, piece, room[start - done :], traced=True)
             waiting = room[: start + len(piece) - done]
-            count = len(waiting) - self._ahead * (start + len(piece) < len(rows))
+            count = len(waiting) - LOOK_AHEAD * (start + len(piece) < len(rows))
             outliers = self.outliers[done : done + count]
             outliers[:] = waiting[:count, 2 * n + 2 * m :][:, :m].astype(int) & REJECTED
             for b, block in enumerate(blocks):
@@ -205,7 +212,7 @@ class Passes:
         room, starts = np.empty((max(map(len, pieces)), width)), []
         for notes in pieces:
             starts.append((s.x.copy(), s.P.copy(), s.placed.copy()))
-            _ask(f, block, FORWARD, notes, room)
+            _ask(f, block, FORWARD, notes, room if notes is pieces[-1] else room[:0])
         s.xs[:], s.Ps[:], last = s.x, s.P, True
         while pieces:
             notes, (s.x[:], s.P[:], s.placed[:]) = pieces.pop(), starts.pop()
@@ -220,6 +227,18 @@ class Passes:
 def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> None:
     f.work.request, f.work.argument = request, block.plant.number
     retrace.load()(f.buffer, given, out)
+
+
+def _spread_sample(pieces: list[Array]) -> list[Array]:
+    """Return the notes to cross-validate: all of a short log, and stretches from all over a long one."""
+    step, size = math.ceil(sum(map(len, pieces)) / math.prod(VALIDATED)), VALIDATED[1]
+    if step == 1:
+        return pieces
+    stretches = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
+    chosen = [notes.copy() for notes in stretches[::step]]
+    for notes in chosen[1:]:
+        notes[0, RESTARTED] = True
+    return chosen
 
 
 def _channels(block: Block, notes: Array) -> Any:

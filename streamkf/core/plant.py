@@ -12,10 +12,8 @@ from streamkf.core.requests import ask
 from streamkf.core.structure import blocks
 from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING
 from streamkf.kernels.compiler.record import Layout
-from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.control import RICCATI
-from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes
-from streamkf.kernels.smoothing.trace import trace_sizes
+from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes, trace_room
 from streamkf.model import Model
 
 VAGUE = 1e6  # a vague start, as a multiple of the error variances of a fast filter
@@ -63,9 +61,7 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
     for part in parts:
         (m, d), g = part.H.shape, len(part.role)
         sizes = block_sizes(d, m, model.p, g, m * correlated)
-        head = trace_sizes(sizes["n"], m, model.p, sizes["k"])[0]
-        room = {"head": head, "s": sizes["n"], "traced_m": m, "traced_k": sizes["k"], "traced_lanes": LANES}
-        layouts.append(Layout(Block, sizes | {name: size * traced for name, size in room.items()}))
+        layouts.append(Layout(Block, sizes | {name: size * traced for name, size in trace_room(sizes).items()}))
     sizes = memory_sizes(model.n, model.m, model.p, len(parts)) | {"w": window, "details": details}
     f = Memory(Layout(Memory, sizes, layouts))
     system = f.system
@@ -84,6 +80,8 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
             plant.At[:d, :d], plant.speed = part.F.T, np.abs(np.linalg.eigvals(part.F)).max(initial=0.0)
             plant.terms = next((k for k in range(1, d + 1) if not np.linalg.matrix_power(part.F, k).any()), d + SERIES)
             plant.Bt[:, :d] = _continuous_inputs(model, part.states, part.F).T
+        plant.identity[:] = np.eye(len(plant.identity))
+        plant.sensors[:] = np.eye(m, len(block.noise.theta), len(block.filters.q))
         plant.lasting = (part.role != DECAYING).any()
         plant.number, plant.regression = b, model._traits.regression
         block.riccati.H[:], block.riccati.Ht[:] = part.H, part.H.T

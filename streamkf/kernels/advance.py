@@ -7,6 +7,7 @@ Its answer is a row [state, predicted, innovation, innovation_std, marks, status
 import math
 
 from streamkf.kernels.algebra.linalg import fill, transform
+from streamkf.kernels.bank.doze import is_dozing
 from streamkf.kernels.bank.update import LARGEST_STATE, VAGUEST, finish_block, lose, predict_block, update_block
 from streamkf.kernels.compiler.jit import Entry, forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, child
@@ -24,6 +25,7 @@ from streamkf.kernels.handover import (
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.figures import count_dropped
 from streamkf.kernels.learning.learn import observe
+from streamkf.kernels.learning.scoring import step_is_due
 from streamkf.kernels.learning.sentinel import ALERT, is_suspect
 from streamkf.kernels.memory import Block, Memory, attach
 from streamkf.kernels.smoothing.trace import close_traces, open_traces
@@ -98,8 +100,11 @@ def _filter(f: Memory, answer: Array) -> None:
         honour_exact_readings(f)
         for i in range(n):
             plain &= abs(track.x[i]) < LARGEST_STATE
-    else:
+    elif f.form.fixed:
         steady = _update_with_care(f)
+    else:
+        plain, steady = _update_banks(f) and used == given > 0, True
+        honour_exact_readings(f)
     used = 0
     for j in range(m):
         rejected = not (work.present[j] or math.isnan(work.y[j]))
@@ -126,6 +131,11 @@ def _filter(f: Memory, answer: Array) -> None:
 @kernel
 def _move_on(f: Memory, periods: float, extras: Array) -> None:
     """Bring the filter to the sample's time, and take what the sample brings beside its readings."""
+    _move(f, periods, extras)
+
+
+@forked
+def _move(f: Memory, periods: float, extras: Array) -> None:
     work, form, m, n = f.work, f.form, len(f.work.y), len(f.track.x)
     work.own_H = False
     if f.clock.regular and 1 < periods < UNKNOWN:
@@ -163,6 +173,18 @@ def _predict_banks(f: Memory, periods: float) -> None:
             predict_block(f, block, periods)
         if not f.form.fixed:
             read_prediction(f, block)
+
+
+@kernel
+def _update_banks(f: Memory) -> bool:
+    """Update by the banks. Return True if all have dozed through the sample, and none has more to do."""
+    done = True
+    for b in range(len(f.learner.evidence)):
+        block = child(f, b)
+        update_block(f, block)
+        read_estimate(f, block)
+        done = done and is_dozing(block) and not (block.progress.misled or step_is_due(f, block))
+    return done
 
 
 @kernel
@@ -234,6 +256,11 @@ def _check(f: Memory, marks: Array) -> None:
 
 @kernel
 def _learn_with_care(f: Memory, steady: bool) -> None:
+    _learn(f, steady)
+
+
+@forked
+def _learn(f: Memory, steady: bool) -> None:
     work, track, used, sound = f.work, f.track, False, True
     for j in range(len(work.y)):
         used |= work.present[j] != 0
@@ -243,13 +270,19 @@ def _learn_with_care(f: Memory, steady: bool) -> None:
     track.idle = 0 if used else track.idle + 1
     if track.idle <= COAST:
         observe(f, steady)
-    for b in range(len(f.learner.evidence) * (f.form.awake > 0)):
-        if child(f, b).standing.awake:
-            finish_block(f, child(f, b))
+    if f.form.awake:
+        _finish_banks(f)
     if f.form.fixed and (track.idle > COAST or not sound):
         release(f, track.filtered)
     elif f.form.awake:
         review(f)
+
+
+@kernel
+def _finish_banks(f: Memory) -> None:
+    for b in range(len(f.learner.evidence)):
+        if child(f, b).standing.awake:
+            finish_block(f, child(f, b))
 
 
 @kernel

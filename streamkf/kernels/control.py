@@ -1,11 +1,12 @@
 """What Python asks of the kernels between samples."""
 
 from streamkf.kernels.algebra.linalg import clear
+from streamkf.kernels.bank.doze import make_calm, rouse
 from streamkf.kernels.bank.ladder import set_ladder
 from streamkf.kernels.bank.update import lose, start_block
 from streamkf.kernels.compiler.jit import kernel
 from streamkf.kernels.compiler.record import child
-from streamkf.kernels.handover import ESTABLISHED, make_calm, outdate, release
+from streamkf.kernels.handover import ESTABLISHED, outdate, release
 from streamkf.kernels.learning.adjoint import window_score
 from streamkf.kernels.learning.covariance import set_root
 from streamkf.kernels.learning.descent import find_exact_channels
@@ -46,6 +47,8 @@ def control(f: Memory, request: int, argument: float) -> bool:
         release(f, f.track.filtered)
     for b in range(len(f.learner.evidence)):
         block = child(f, b)
+        if request in (RELEASE, TRUST):
+            rouse(f, block)
         if request == START:
             guess_noise(block)
             start_block(f, block)

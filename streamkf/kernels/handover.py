@@ -10,17 +10,16 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.algebra.linalg import dot, inner
-from streamkf.kernels.bank.chances import exposure, true_precision
+from streamkf.kernels.bank.chances import exposure, heaviness, true_precision
+from streamkf.kernels.bank.doze import ASLEEP, AWAKE, DOZING, ONSET, fan_out, is_dozing, make_calm, rouse
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.ladder import CALM, sensor_variance, set_ladder
-from streamkf.kernels.bank.mixing import COUNT_MEMORY, pooled, set_rates
-from streamkf.kernels.bank.transition import double, set_transition
+from streamkf.kernels.bank.ladder import CALM, sensor_variance
+from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.bank.update import LARGEST_STATE, STATE
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, child, padded, real, whole
-from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, lane_numbers, maximum, where
+from streamkf.kernels.compiler.record import Array, Record, child, first_lane, padded, real, whole
+from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, maximum
 from streamkf.kernels.events import NOISE_CHANGE, report
 from streamkf.kernels.learning.descent import PRIOR, find_exact_channels, forget
 from streamkf.kernels.learning.figures import is_patterned, reset_figures
@@ -28,7 +27,7 @@ from streamkf.kernels.learning.guard import reject
 from streamkf.kernels.learning.learn import learn, watch_bars
 from streamkf.kernels.learning.scoring import YOUNG, sparsity
 from streamkf.kernels.learning.sensitivity import forget_sensitivity
-from streamkf.kernels.learning.sentinel import SUSPICION, calm_down, evidence_for_lower_gain, is_suspect
+from streamkf.kernels.learning.sentinel import calm_down, is_suspect
 from streamkf.kernels.learning.window import slide
 from streamkf.kernels.seeding import WORTH, anchor, seed, solve_steady
 
@@ -41,9 +40,9 @@ LONGEST_WAIT = 50_000.0  # unless that takes more samples than this
 SURE = 0.1  # the variance of the logarithm of a sensor's noise, below which that is known
 ANOTHER_GAIN = 1.6  # the ratio of some state's K S Kᵀ beyond which the old gain is outdated; its cube is worth an event
 ANOTHER_SCALE = 2.5  # the ratio of variances that is a change of noise
-WATCH = 16.0  # uneventful samples after which a bank goes back to sleep
+WATCH = 16.0  # uneventful samples after which a bank goes back to sleep, or dozes
+DROWSY = 2000.0  # calm samples before a bank may doze. Most real streams stir sooner, and are better met awake.
 RESTLESS = 5e-4  # manoeuvres and jumps a sample, from which the banks stay on until they are five times overdue
-ONSET = 4.0  # periods for which a manoeuvre may have been under way when a bank wakes
 COAST = 512  # periods of silence that are stepped through one by one; the rest of a gap is leapt
 
 
@@ -58,7 +57,7 @@ class Form(Record):
 class Standing(Record):
     """How one block stands with the constant gain."""
 
-    awake: int = whole()
+    awake: int = whole()  # ASLEEP, AWAKE or DOZING
     watched: float = real()  # uneventful samples while awake
     slept: int = whole()  # the sample at which it went to sleep
     stale_gain: int = whole()  # the constant gain's part for this block is outdated
@@ -74,6 +73,14 @@ class Standing(Record):
 @forked
 def read_prediction(f: Memory, block: Block) -> None:
     """Copy a bank's prediction into the track, with the variance that it expects of each innovation."""
+    if is_dozing(block):
+        _read_prediction(f, first_lane(block))
+    else:
+        _read_prediction(f, block)
+
+
+@inlined
+def _read_prediction(f: Memory, block: Block) -> None:
     filters, plant, lead, P = block.filters, block.plant, block.weights.lead, cells(block.filters.P)
     d = len(plant.states)
     for i in range(d):
@@ -92,6 +99,14 @@ def read_prediction(f: Memory, block: Block) -> None:
 @forked
 def read_estimate(f: Memory, block: Block) -> None:
     """Copy a bank's estimate into the track, with its variance."""
+    if is_dozing(block):
+        _read_estimate(f, first_lane(block))
+    else:
+        _read_estimate(f, block)
+
+
+@inlined
+def _read_estimate(f: Memory, block: Block) -> None:
     filters, states, share = block.filters, block.plant.states, block.rates.share
     for i in range(len(states)):
         mean = f.track.filtered[states[i]] = _mean(block, i)
@@ -118,7 +133,7 @@ def wake(f: Memory, block: Block, x: Array) -> None:
     standing, filters, plant, progress = block.standing, block.filters, block.plant, block.progress
     if standing.awake:
         return
-    standing.awake, standing.watched, f.form.awake = True, 0.0, f.form.awake + 1
+    standing.awake, standing.watched, f.form.awake = AWAKE, 0.0, f.form.awake + 1
     refit, least, logs, known = not (progress.scaled and f.settings.laddered), math.inf, 0.0, 0
     for j in range(len(plant.channels)):
         if f.covariance.evidence[plant.channels[j]]:
@@ -138,42 +153,13 @@ def wake(f: Memory, block: Block, x: Array) -> None:
     slept = float(f.counters.samples - standing.slept)
     progress.samples, progress.calm = progress.samples + slept, progress.calm + slept
     progress.uneventful += slept
-    for k in range(len(filters.counts)):
-        filters.counts[k] *= 1 / (1 + slept / COUNT_MEMORY)
-    filters.seen += slept / (1 + slept / COUNT_MEMORY)
-    filters.dwell[CALM] += slept / (1 + slept / COUNT_MEMORY)
-    for k in range(len(filters.everything)):
-        filters.everything[k] = broadcast(lane(filters.everything[k], CALM), filters.x)
-    progress.recent = put(0.0, CALM, 1.0)
+    calm = first_lane(block).filters
     for i in range(len(plant.states)):
-        filters.x[i] = broadcast(x[plant.states[i]], filters.x)
+        calm.x[i] = broadcast(x[plant.states[i]], calm.x)
         for k in range(len(plant.states)):
-            excess = f.track.D[plant.states[i], plant.states[k]] * filters.precision
-            filters.P[i, k] = standing.P[i, k] + excess
+            calm.P[i, k] = standing.P[i, k] + f.track.D[plant.states[i], plant.states[k]] * calm.precision
     forget_sensitivity(block)
-    set_ladder(block)
-    make_calm(f, block)
-    for j in range(len(plant.channels)):  # what the sentinel has gathered for a lower gain still counts
-        odds = math.exp(min(evidence_for_lower_gain(f, plant.channels[j]), SUSPICION) / len(plant.channels))
-        block.weights.weight *= where(
-            lane_numbers() < block.noise.nearest, put(broadcast(odds, filters.x), CALM, 1.0), 1.0
-        )
-    set_transition(block, ONSET if plant.terms else 1.0)
-    while block.transition.periods < ONSET:
-        double(block)
-    for source in range(len(filters.q)):
-        more = maximum(filters.q[source] - lane(filters.q[source], CALM), 0.0)
-        for i in range(len(filters.x)):
-            for k in range(len(filters.x)):
-                filters.P[i, k] += block.transition.U[source, i, k] * more
-
-
-@kernel
-def make_calm(f: Memory, block: Block) -> None:
-    """Give calm all the weight, but for the histories that may have switched in the last few samples."""
-    block.weights.lead, block.rates.share = CALM, put(0.0, CALM, 1.0)
-    set_rates(f, block)
-    block.weights.weight = put(block.rates.entering * (ONSET * lane(block.rates.leaving, CALM)), CALM, 1.0)
+    fan_out(f, block, ONSET)
 
 
 @kernel
@@ -198,6 +184,7 @@ def outdate(f: Memory, b: int) -> None:
     """Act on a change of noise: the constant gain must be seeded again, or, without the ladder, learn anew."""
     block = child(f, b)
     standing = block.standing
+    rouse(f, block)
     standing.stale_gain |= f.settings.laddered
     standing.stale_cov, standing.scale, standing.due, block.progress.memories = True, 0.0, ESTABLISHED, 0.0
     block.progress.calm = 0.0
@@ -206,21 +193,25 @@ def outdate(f: Memory, b: int) -> None:
         reset_figures(f, block.plant.channels[j])
 
 
-@kernel
+@inlined
 def review(f: Memory) -> None:
-    """After a sample that some bank has seen: report changes, and let banks sleep or hand over."""
-    form, ready, changed = f.form, not f.form.fixed and f.settings.may_fix != 0 and not f.track.idle, False
+    """After a sample that some bank has seen: report changes, and let banks sleep, doze or hand over."""
+    form, changed = f.form, False
+    servable = f.settings.may_fix != 0 and not form.wait
+    ready = servable and not (form.fixed or f.track.idle)
     for b in range(len(f.learner.evidence)):
         block = child(f, b)
         if block.standing.awake:
             changed |= _notice_change(f, b)
-            ready &= _is_ready(f, block)
+            ready = ready and _is_ready(f, block)
+            if not (form.fixed or servable or is_dozing(block)):
+                _doze_if_quiet(f, block)
     if form.fixed and changed:
         release(f, f.track.filtered)
     elif form.fixed:
         for b in range(len(f.learner.evidence)):
             _sleep_if_quiet(f, child(f, b))
-    elif ready and not form.wait:
+    elif ready:
         _fix(f)
 
 
@@ -246,23 +237,24 @@ def _notice_change(f: Memory, b: int) -> bool:
     return False
 
 
-@inlined
+@kernel
 def _is_ready(f: Memory, block: Block) -> bool:
     progress, plant = block.progress, block.plant
     if not len(plant.channels) or (progress.lost and not f.settings.laddered):
         return True
     if f.settings.laddered:
         due = bool(progress.adopted and block.weights.lead == CALM and progress.calm >= block.standing.due)
+        due = due and not _is_restless(block)
         for j in range(len(plant.channels) * due):  # a free gain would predict a pattern, at the state's expense
             due &= not is_patterned(f, plant.channels[j])
-        return bool(due and not _is_restless(block))
+        return due
     most = 0.0
     for j in range(len(plant.channels)):
         most = max(most, progress.placed[j])
     return bool(most >= len(plant.states) + (YOUNG if block.standing.stale_cov else 0))
 
 
-@kernel
+@inlined
 def _is_restless(block: Block) -> bool:
     """Tell whether the next manoeuvre or jump is to be expected soon. A bank that is awake meets it sooner."""
     events = lane(block.filters.jumps, CALM)
@@ -272,22 +264,42 @@ def _is_restless(block: Block) -> bool:
     return bool(events > 1.5 and rate > RESTLESS and rate * block.progress.calm < 5)
 
 
-@kernel
-def _sleep_if_quiet(f: Memory, block: Block) -> None:
-    standing, channels = block.standing, block.plant.channels
-    if not standing.awake:
-        return
-    quiet = block.weights.lead == CALM
+@inlined
+def _is_quiet(f: Memory, block: Block) -> bool:
+    channels, quiet = block.plant.channels, block.weights.lead == CALM
     for j in range(len(channels)):
         quiet &= not (is_suspect(f, channels[j]) or lane(block.filters.offset[j], CALM))
-    standing.watched = (standing.watched + block.progress.weighed) * quiet
-    if standing.watched >= WATCH:
-        _sleep(f, block)
+    return bool(quiet)
+
+
+@kernel
+def _sleep_if_quiet(f: Memory, block: Block) -> None:
+    standing = block.standing
+    if standing.awake:
+        standing.watched = (standing.watched + block.progress.weighed) * _is_quiet(f, block)
+        if standing.watched >= WATCH:
+            _sleep(f, block)
+
+
+@inlined
+def _doze_if_quiet(f: Memory, block: Block) -> None:
+    """A smoother's banks never doze: with hindsight, a manoeuvre starts before anything would have woken them."""
+    standing, progress = block.standing, block.progress
+    if progress.calm < DROWSY or progress.memories < MEMORIES:
+        standing.watched = 0.0
+        for j in range(len(block.plant.channels)):
+            calm_down(f, block.plant.channels[j], 0.0)
+    elif f.settings.laddered and not len(block.trace.head):
+        quiet = _is_quiet(f, block) and not heaviness(block) and _is_ready(f, block)
+        standing.watched = (standing.watched + progress.weighed) * quiet
+        if standing.watched >= WATCH:
+            make_calm(f, block)
+            standing.awake, standing.slept = DOZING, f.counters.samples
 
 
 @inlined
 def _sleep(f: Memory, block: Block) -> None:
-    block.standing.awake, block.standing.slept, f.form.awake = False, f.counters.samples, f.form.awake - 1
+    block.standing.awake, block.standing.slept, f.form.awake = ASLEEP, f.counters.samples, f.form.awake - 1
 
 
 @kernel

@@ -32,7 +32,7 @@ from streamkf.kernels.learning.sentinel import Sentinel
 from streamkf.kernels.learning.window import Rows, Window, rows_in_use
 from streamkf.kernels.smoothing.hindsight import Hindsight
 from streamkf.kernels.smoothing.linear import Smoother
-from streamkf.kernels.smoothing.trace import Trace
+from streamkf.kernels.smoothing.trace import Trace, trace_sizes
 from streamkf.kernels.tracking.clock import Clock
 from streamkf.kernels.tracking.constant import Track
 from streamkf.kernels.tracking.readings import Readings
@@ -47,6 +47,12 @@ def block_sizes(d: int, m: int, p: int, g: int, errors: int) -> dict[str, int]:
     """Return the sizes of a `Block`, but for those that only a smoother needs."""
     sizes = {"d": d, "n": d + errors, "m": m, "p": p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
     return sizes | {"marks": 2 + 2 * m, "lanes": LANES, "one": 1}
+
+
+def trace_room(sizes: dict[str, int]) -> dict[str, int]:
+    """Return the further sizes of a smoother's `Block`. In any other they are 0."""
+    head = trace_sizes(sizes["n"], sizes["m"], sizes["p"], sizes["k"])[0]
+    return {"head": head, "s": sizes["n"], "traced_m": sizes["m"], "traced_k": sizes["k"], "traced_lanes": LANES}
 
 
 class System(Record):
@@ -92,6 +98,7 @@ class Settings(Record):
 class Work(Record):
     """The sample in hand, and scratch space. Kernels bind scratch to an equation's letter before they use it."""
 
+    periods: float = real()  # since the last sample
     y: Array = padded("m")
     present: Wholes = whole("m")
     H: Array = padded("m", "n")  # this sample's own,
@@ -131,12 +138,14 @@ class Plant(Record):
     states: Wholes = whole("d")
     channels: Wholes = whole("m")
     At: Array = padded("n", "n")  # of dx/dt = A x + B u + G w if the model is continuous, and of one period if not
+    identity: Array = padded("n", "n")
     Bt: Array = padded("p", "n")
     Gt: Array = padded("g", "n")
     speed: float = real()  # a continuous A's largest eigenvalue, in size
     terms: int = whole()  # how many its exponential series needs, or 0 for a discrete model
     U: Array = real("g", "d", "d")  # each source's Q over one period, for q = 1
     H: Array = real("m", "d")
+    sensors: Array = padded("m", "K")  # row j has a 1 at the parameter that is channel j's r
     rest: Array = real("m", "d")
     reach: Array = real("m")  # the squared length of each row of H
     vague: Array = real("d")  # variances that say "unknown", for a sensor variance of 1
@@ -151,6 +160,7 @@ class Block(Record):
     """One block's bank of filters, and the noise that it learns."""
 
     usual: ClassVar = block_sizes(d=2, m=1, p=0, g=1, errors=0)  # one axis of a tracker
+    usual_with_room: ClassVar = usual | trace_room(usual)
     plant: Plant = part(Plant)
     transition: Transition = part(Transition)
     filters: Filters = part(Filters)

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from streamkf.core.saved.arrays import Arrays, Selection, places
+from streamkf.kernels.bank.doze import AWAKE
 from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.compiler.simd import LANES
@@ -15,7 +16,7 @@ _NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "ricc
 
 @lru_cache(maxsize=64)
 def _selection(layout: Layout, asleep: bool) -> Selection:
-    """Banks that are `asleep` will wake as copies of their calm filters, so only those are saved."""
+    """Banks that are `asleep`, or dozing, will wake as copies of their calm filters, so only those are saved."""
     fields = {}
     for name, whole, words in places(layout):
         if (part := name.split(".")[-2]) not in _NOT_SAVED:
@@ -25,7 +26,7 @@ def _selection(layout: Layout, asleep: bool) -> Selection:
 
 def gather(f: Memory) -> list[Arrays]:
     """Return the fields, and the window's rows."""
-    asleep = not f.form.awake and not any(block.progress.lost for block in f.children())
+    asleep = not any(block.standing.awake == AWAKE or block.progress.lost for block in f.children())
     return [_selection(f.layout, asleep).gather(f), Arrays.of(rows_in_use(f))]
 
 

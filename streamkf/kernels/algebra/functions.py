@@ -4,9 +4,9 @@ import math
 
 from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.simd import (
-    LANES,
     Lanes,
     exponent,
+    first,
     floor,
     lane_numbers,
     largest,
@@ -25,7 +25,7 @@ def log(x: Lanes) -> Lanes:
     m = x * power_of_two(0.0 - k)
     t = (m - 1.0) / (m + 1.0)
     s = t * t
-    return k * LOG_2 + t * (2.0 + s * (2 / 3 + s * (2 / 5 + s * (2 / 7 + s * (2 / 9)))))
+    return k * LOG_2 + t * (2.0 + s * (2 / 3) + s * s * (2 / 5 + s * (2 / 7) + s * s * (2 / 9)))
 
 
 @inlined
@@ -34,8 +34,9 @@ def exp(x: Lanes) -> Lanes:
     x = maximum(x, -1023 * LOG_2)
     k = floor(x * (1 / LOG_2) + 0.5)
     r = x - k * LOG_2
-    series = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040)))
-    return power_of_two(k) * (1.0 + r * (1.0 + r * (1 / 2 + r * (1 / 6 + r * series))))
+    s = r * r  # Estrin's grouping, whose products need not wait for each other
+    low, high = 1.0 + r + s * (1 / 2 + r * (1 / 6)), 1 / 24 + r * (1 / 120) + s * (1 / 720 + r * (1 / 5040))
+    return power_of_two(k) * (low + s * s * high)
 
 
 @inlined
@@ -47,4 +48,4 @@ def put(pack: Lanes, index: int, value: Lanes) -> Lanes:
 @inlined
 def argmax(pack: Lanes) -> int:
     """Return the first lane that holds the largest value."""
-    return int(LANES - largest(where(pack == largest(pack), LANES - lane_numbers(), 1.0)))
+    return int(first(pack == largest(pack)))

@@ -2,7 +2,7 @@
 
 import math
 
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import inlined, kernel, small
 from streamkf.kernels.compiler.record import Array
 from streamkf.kernels.compiler.simd import broadcast, packs
 
@@ -18,7 +18,7 @@ def transform(out: Array, x: Array, M: Array) -> None:
     target, rows = packs(out), packs(M)
     for c in range(len(target)):
         total = broadcast(0.0, rows)
-        for k in range(len(x)):
+        for k in range(len(rows)):
             total += x[k] * rows[k, c]
         target[c] = total
 
@@ -29,7 +29,7 @@ def add_transform(out: Array, start: Array, x: Array, M: Array) -> None:
     target, first, rows = packs(out), packs(start), packs(M)
     for c in range(len(target)):
         total = first[c]
-        for k in range(len(x)):
+        for k in range(len(rows)):
             total += x[k] * rows[k, c]
         target[c] = total
 
@@ -43,7 +43,7 @@ def add_outer(out: Array, column: Array, row: Array) -> None:
             target[i, c] += column[i] * values[c]
 
 
-@kernel
+@small
 def multiply(out: Array, A: Array, B: Array) -> None:
     """out = A B. A may be a transposed view."""
     target, rows = packs(out), packs(B)
@@ -59,7 +59,7 @@ def multiply(out: Array, A: Array, B: Array) -> None:
             target[i, c] = total
 
 
-@kernel
+@small
 def add_product(out: Array, start: Array, scale: float, A: Array, B: Array) -> None:
     """out = start + scale A B. A may be a transposed view."""
     target, first, rows = packs(out), packs(start), packs(B)
@@ -85,7 +85,7 @@ def _add_sparse_product(out: Array, scale: float, A: Array, B: Array) -> None:
                     target[i, c] += scale * A[i, k] * rows[k, c]
 
 
-@kernel
+@small
 def add(out: Array, start: Array, scale: float, B: Array) -> None:
     """out = start + scale B."""
     target, first, rows = packs(out), packs(start), packs(B)
@@ -94,7 +94,7 @@ def add(out: Array, start: Array, scale: float, B: Array) -> None:
             target[i, c] = first[i, c] + scale * rows[i, c]
 
 
-@kernel
+@small
 def assign(out: Array, scale: float, B: Array) -> None:
     """out = scale B."""
     target, rows = packs(out), packs(B)
@@ -103,7 +103,7 @@ def assign(out: Array, scale: float, B: Array) -> None:
             target[i, c] = scale * rows[i, c]
 
 
-@kernel
+@small
 def clear(out: Array) -> None:
     """out = 0."""
     target = packs(out)
@@ -122,7 +122,7 @@ def inner(A: Array, B: Array) -> float:
     return total
 
 
-@kernel
+@small
 def cholesky(C: Array, S: Array) -> None:
     """Find the lower triangle C with C Cᵀ = S. A row of zeros in S gives one in C."""
     clear(C)
@@ -135,7 +135,7 @@ def cholesky(C: Array, S: Array) -> None:
                 C[i, j] = math.sqrt(max(rest, SMALLEST_PIVOT * S[j, j])) if i == j else rest / C[j, j]
 
 
-@kernel
+@small
 def invert_triangle(W: Array, C: Array) -> None:
     """W = C⁻¹ for a lower triangle C, leaving out its rows of zeros."""
     clear(W)

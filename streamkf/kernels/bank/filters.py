@@ -13,7 +13,7 @@ from streamkf.kernels.algebra.linalg import add, clear, dot, transform
 from streamkf.kernels.bank.transition import propagate
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, lanes, padded, real, span
-from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, cells, lane, maximum, minimum, where
+from streamkf.kernels.compiler.simd import LANES, Lanes, anywhere, broadcast, cells, lane, maximum, minimum, where
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
 
 if TYPE_CHECKING:
@@ -99,9 +99,11 @@ def compare(block: Block, y: float, slack: float, quantum: float) -> None:
     filters.e, filters.F = e, maximum(F, 0.0) + block.work.R
     digits = SMALLEST**2 + ROUNDING**2 * (y - e) * (y - e)  # what the arithmetic itself cannot resolve
     # No filter may be so sure that rounding alone surprises it.
-    filters.precision = minimum(filters.precision, filters.F / (digits + quantum**2 / 48))
+    least = digits + quantum**2 * (1 / 48)
+    if anywhere(filters.precision * least > filters.F):
+        filters.precision = minimum(filters.precision, filters.F / least)
     size = maximum(maximum(e, 0.0 - e) - slack, 0.0)
-    filters.square = minimum((size * size + digits + quantum**2 / 12) * filters.precision / filters.F, WILDEST)
+    filters.square = minimum((size * size + digits + quantum**2 * (1 / 12)) * (filters.precision / filters.F), WILDEST)
 
 
 @inlined
@@ -120,9 +122,11 @@ def correct(block: Block, taken: Lanes) -> None:
 def learn_scale(block: Block, taken: Lanes) -> None:
     """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1. Heavy tails discount large errors."""
     filters = block.filters
-    square = filters.square * (1 + block.weights.heaviness) / (1.0 + block.weights.heaviness * filters.square)
+    square, heavy = filters.square, block.weights.heaviness
+    if heavy:
+        square = square * (1 + heavy) / (1.0 + heavy * square)
     learned = filters.precision * (filters.dof + 1.0) / (filters.dof + square)
-    filters.precision = where(taken > 0.0, minimum(maximum(learned, 1 / WILDEST), WILDEST), filters.precision)
+    filters.precision = minimum(maximum(where(taken > 0.0, learned, filters.precision), 1 / WILDEST), WILDEST)
     filters.dof = minimum(filters.dof + taken, SCALE_MEMORY)
 
 

@@ -26,7 +26,7 @@ from streamkf.kernels.bank.ladder import CHANGE, JUMP, errors_last
 from streamkf.kernels.bank.rivals import start_change, start_jump, take_over
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, lane, largest, maximum, minimum, sqrt, total, where
+from streamkf.kernels.compiler.simd import Lanes, anywhere, lane, maximum, minimum, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -55,15 +55,17 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     """Update the weights with channel j's reading. Return 1 for the filters that take it, and 0 for the others."""
     filters, weights, lead = block.filters, block.weights, block.weights.lead
     variance, dof, samples = filters.F / filters.precision, filters.dof, exposure(block, lane(filters.seen, lead))
-    block.weights.heaviness = heaviness(block)
-    dof, filters.outlying = dof / (1.0 + weights.heaviness * dof), filters.outlying + is_outlying(filters.square)
+    weights.heaviness, filters.outlying = heaviness(block), filters.outlying + is_outlying(filters.square)
+    if weights.heaviness:
+        dof /= 1.0 + weights.heaviness * dof
     # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
-    right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * variance))
+    right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square * (1.0 / dof)))
+    right *= dof / ((dof + 0.25) * sqrt(math.tau * variance))
     wrong = BROAD / sqrt(filters.e * filters.e + NARROWEST**2 * variance)
     surprise = lane(wrong, lead) * total(without_rivals(weights.weight))
     odd = lane(wrong, lead) > lane(right, lead) or lane(filters.square, lead) < 1 / SCALE_MEMORY
-    chance = minimum((filters.runs[j] + WRONG) / samples, STAYING[1])
-    if largest(filters.offset[j] * filters.offset[j]) > 0:
+    chance = minimum((filters.runs[j] + WRONG) * (1 / samples), STAYING[1])
+    if anywhere(filters.offset[j] * filters.offset[j] > 0.0):
         chance, wrong = _continue_runs(block, j, chance, wrong)
     chance *= f.settings.gated
     # An ordinary error is always taken. A filter that coasts would otherwise find ever less reason to stop.
@@ -76,7 +78,7 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     filters.dropped += 1.0 - taken
     filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
     jumped = False
-    if odd or largest(filters.stride[j]) > 0:
+    if odd or anywhere(filters.stride[j] > 0.0):
         jumped = start_jump(f, block, j, taken, surprise * odd, before)
     if odd and start_change(f, block, j, 1 - lane(taken, lead), lane(before, lead)):
         taken = put(taken, CHANGE, 1.0)
@@ -88,7 +90,7 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
         if lane(filters.square, best) > (2 * NARROWEST) ** 2:
             weights.weight, jump = put(weights.weight * 0.1, JUMP, 0.9 + 0.1 * jump), 1.0
     rest, louder = 1 - jump - change, lane(filters.precision, CHANGE) < lane(filters.precision, lead)
-    if change > (LOUDER * (jump + rest) if louder and largest(filters.stride[j]) > 0 else max(jump, rest)):
+    if change > (LOUDER * (jump + rest) if louder and anywhere(filters.stride[j] > 0.0) else max(jump, rest)):
         taken = take_over(f, block, CHANGE, taken)
     elif not lane(taken, JUMP):  # a believed jump stands, unless the readings come back
         weights.weight = put(weights.weight, JUMP, min(jump, rest) * (1.0 if errors_last(block) else FADING))

@@ -73,10 +73,8 @@ def pooled(share: Lanes, values: Lanes) -> float:
 
 @kernel
 def set_rates(f: Memory, block: Block) -> None:
-    """Let the counts fade, and turn them into rates."""
+    """Turn the counts into rates."""
     filters, rates, number = block.filters, block.rates, lane_numbers()
-    for k in range(len(filters.counts)):
-        filters.counts[k] *= 1 / (1 + rates.since / COUNT_MEMORY)
     entries, dwell, entering = cells(filters.entries), cells(filters.dwell), broadcast(0.0, filters.x)
     stays = spells = entering
     for k in range(LANES):
@@ -142,6 +140,7 @@ def mix(block: Block) -> None:
         filters.offset[j] = where(own > 0.5, filters.offset[j], lane(filters.offset[j], lead))
         filters.stride[j] = where(own > 0.5, filters.stride[j], lane(filters.stride[j], lead))
     counts, entries, dwell, entered = filters.counts, filters.entries, filters.dwell, new * (1.0 - leavers)
+    own, new = own * (1 - 1 / COUNT_MEMORY), new * (1 - 1 / COUNT_MEMORY)
     for k in range(len(counts) - 2 * LANES):
         counts[k] = own * counts[k] + new * cells(counts)[k, lead]
     for k in range(LANES):

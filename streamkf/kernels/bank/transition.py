@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import add, add_outer, add_product, assign, clear, multiply
 from streamkf.kernels.bank.ladder import error_memory
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, padded, real
 from streamkf.kernels.compiler.simd import broadcast
 
@@ -40,6 +40,11 @@ class Transition(Record):
 @kernel
 def set_transition(block: Block, periods: float) -> None:
     """Work out the transition over this time, which for a discrete model is one period."""
+    _set_transition(block, periods)
+
+
+@forked
+def _set_transition(block: Block, periods: float) -> None:
     plant, step, h, doublings = block.plant, block.transition, periods, 0
     while h * plant.speed > SHORT:
         h, doublings = h / 2, doublings + 1
@@ -60,30 +65,27 @@ def set_transition(block: Block, periods: float) -> None:
     step.periods = periods
 
 
-@kernel
+@inlined
 def _sum_series(block: Block, h: float) -> None:
+    """By Horner's rule, from the last term to the first."""
     plant, step = block.plant, block.transition
-    Ft, term, product, n = plant.At, step.term, step.product, len(plant.At)
-    clear(term)
-    for i in range(n):
-        term[i, i] = 1.0
-    clear(step.At)
+    Ft, first, product = plant.At, step.term, step.product
+    assign(step.At, 1.0, plant.identity)
+    for order in range(plant.terms, 1, -1):  # the integral of A, over h
+        add_product(product, plant.identity, h / order, step.At, Ft)
+        assign(step.At, 1.0, product)
     clear(step.Bt)
-    for order in range(1, plant.terms + 1):
-        add(step.At, step.At, 1.0, term)
-        add_product(step.Bt, step.Bt, h / order, plant.Bt, term)
-        multiply(product, term, Ft)
-        assign(term, h / order, product)
+    add_product(step.Bt, step.Bt, h, plant.Bt, step.At)
+    add_product(product, plant.identity, h, step.At, Ft)
+    assign(step.At, 1.0, product)
     for source in range(len(plant.Gt)):
         U = step.U[source]
-        assign(U, h, U)
-        assign(term, 1.0, U)
-        for order in range(2, 2 * plant.terms):
-            multiply(product, term, Ft)
-            for i in range(n):
-                for k in range(n):
-                    term[i, k] = h / order * (product[i, k] + product[k, i])
-                    U[i, k] += term[i, k]
+        assign(first, h, U)
+        assign(U, 1.0, first)
+        for order in range(2 * plant.terms - 1, 1, -1):
+            add_product(product, first, h / order, U, Ft)
+            add_product(product, product, h / order, Ft.T, U)
+            assign(U, 1.0, product)
 
 
 @kernel

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.chances import true_precision
+from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
 from streamkf.kernels.bank.hypotheses import weigh, without_rivals
 from streamkf.kernels.bank.ladder import (
@@ -22,7 +23,7 @@ from streamkf.kernels.bank.ladder import (
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, lanes, real, whole
+from streamkf.kernels.compiler.record import Array, Record, first_lane, lanes, real, whole
 from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
 from streamkf.kernels.learning.covariance import LONGEST_MEMORY
@@ -105,7 +106,10 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
     while left:
         if left & 1:
             factor = 1.0 if fading == 1 else min(fading**block.transition.periods, VAGUEST)
-            predict(block, f.track.u, factor)
+            if is_dozing(block):
+                predict(first_lane(block), f.track.u, factor)
+            else:
+                predict(block, f.track.u, factor)
             if is_learning(f):
                 predict_sensitivity(block, factor)
         left >>= 1
@@ -147,6 +151,7 @@ def steady_scale(block: Block) -> float:
 def lose(f: Memory, block: Block) -> None:
     """Stop trusting a block's state. Until its next reading it goes on from the leader's, if that is a number."""
     filters, plant, progress, d = block.filters, block.plant, block.progress, len(block.plant.states)
+    rouse(f, block)
     if not progress.lost:
         report(f, REACQUIRED, plant.number, 0.0)
     for i in range(len(filters.x)):
@@ -210,6 +215,11 @@ def _update_block(f: Memory, block: Block) -> None:
             progress.weighed |= _take_reading(f, block, j)
     if not progress.weighed:
         return
+    if is_dozing(block):
+        progress.samples, progress.calm = progress.samples + 1, progress.calm + 1
+        progress.uneventful, block.noise.window = progress.uneventful + 1, block.noise.window + 1
+        _watch_scale(f, first_lane(block))
+        return
     if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
         progress.misled = EVERYTHING
         block.weights.weight = put(0.0, block.weights.lead, 1.0)
@@ -242,6 +252,8 @@ def finish_block(f: Memory, block: Block) -> None:
         _adopt(f, block)
     if is_learning(f) and step_is_due(f, block):
         score_step(f, block)
+    if is_dozing(block):
+        return
     if block.rates.since >= REFRESH:
         set_rates(f, block)
     mix(block)
@@ -266,11 +278,16 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             f.work.z[channel] = math.nan
             return False
     work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
-    step = quantum(f, channel)
-    compare(block, y, step / 2 if len(work.h) > d else 0.0, step)
     if progress.placed[j] and progress.waited[j] != noise.spacing[j]:
         _note_spacing(block, j)
     progress.placed[j], progress.waited[j] = progress.placed[j] + 1, 0.0
+    step = quantum(f, channel)
+    slack = step / 2 if len(work.h) > d else 0.0
+    if is_dozing(block):
+        if take_calmly(f, block, j, y, slack, step):
+            return True
+        rouse(f, block)
+    compare(block, y, slack, step)
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
@@ -324,7 +341,7 @@ def _teaches_calm(block: Block) -> bool:
     return bool(near or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
-@kernel
+@inlined
 def _note_spacing(block: Block, j: int) -> None:
     """Follow the usual time between a channel's readings. One long gap says little of that."""
     progress, spacing = block.progress, block.noise.spacing
@@ -332,7 +349,13 @@ def _note_spacing(block: Block, j: int) -> None:
         spacing[j] += (min(progress.waited[j], 4 * spacing[j]) - spacing[j]) / min(progress.placed[j] + 1, CONTEST[0])
     elif progress.waited[j]:
         spacing[j] = progress.waited[j]
-    if not progress.adopted and total(block.weights.weight * usable_rungs(block)) > 0:
+    if not progress.adopted:
+        _rule_out_fast_rungs(block)
+
+
+@kernel
+def _rule_out_fast_rungs(block: Block) -> None:
+    if total(block.weights.weight * usable_rungs(block)) > 0:
         block.weights.weight *= where(lane_numbers() < FIRST_RUNG, 1.0, usable_rungs(block))
         block.weights.weight *= 1 / total(block.weights.weight)
         block.weights.lead = argmax(without_rivals(block.weights.weight))

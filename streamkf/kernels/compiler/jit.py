@@ -36,19 +36,21 @@ def _compile_alone(function: Callable[..., Any], arguments: tuple[Any, ...], inl
 _translate: Callable[[Callable[..., Any], tuple[Any, ...], bool], Any] = _compile_alone
 
 
-def _inner(function: Function, inline: bool, twice: bool = False) -> Function:
+def _inner(function: Function, inline: bool | None, twice: bool = False, with_room: bool = False) -> Function:
     def call(typing: Any, *given: Any) -> Any:
         arguments = tuple(map(types.unliteral, given))
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            result = _translate(function, arguments, inline)
+            hot = "alwaysinline" in builder.function.attributes if inline is None else inline
+            result = _translate(function, arguments, hot)
             context.add_linking_libs([result.library])
+            body = functools.partial(context.call_internal, builder, result.fndesc, signature, values)
             if not twice:
-                return context.call_internal(builder, result.fndesc, signature, values)
-            fork(builder, arguments, values, lambda: context.call_internal(builder, result.fndesc, signature, values))
+                return body()
+            fork(builder, arguments, values, with_room, body)
             return context.get_dummy_value()
 
-        return _translate(function, arguments, inline).signature.replace(), emit
+        return _translate(function, arguments, bool(inline)).signature.replace(), emit
 
     own = inspect.signature(function).parameters.values()
     parameters = [
@@ -68,9 +70,19 @@ def inlined(function: Function) -> Function:
     return _inner(function, inline=True)
 
 
+def small(function: Function) -> Function:
+    """Compile a kernel that is inlined into inlined ones, where its sizes may be known, and called by the rest."""
+    return _inner(function, inline=None)
+
+
 def forked(function: Function) -> Function:
     """Inline a hot kernel, which returns nothing, twice. One copy knows the layout of a record of usual size."""
     return _inner(function, inline=True, twice=True)
+
+
+def forked_with_room(function: Function) -> Function:
+    """The same for a kernel that uses a record's optional room."""
+    return _inner(function, inline=True, twice=True, with_room=True)
 
 
 class Entry:

@@ -30,6 +30,7 @@ from streamkf.kernels.compiler.simd import LANES, ROW_PACK, Pack, build_array
 Array = NDArray[np.float64]
 Wholes = NDArray[Any]
 Kind = Literal["real", "whole", "padded", "lanes"]
+_FIRST_ARRAY = 2  # in a table. Before it stand the place of the children's offsets, and how usual the sizes are.
 
 
 @dataclass(eq=False)
@@ -111,6 +112,7 @@ class Record:
 
     child_type: ClassVar[type["Record"]]
     usual: ClassVar[dict[str, int]] = {}  # the commonest sizes, for which `jit.forked` kernels have code of their own
+    usual_with_room: ClassVar[dict[str, int]] = {}  # the same, with the sizes that are 0 in most records
 
     def __init__(self, layout: "Layout", buffer: Array | None = None) -> None:
         if buffer is None:
@@ -150,10 +152,13 @@ class Layout:
     def __init__(self, record: type[Record], sizes: Mapping[str, int], children: Sequence["Layout"] = ()) -> None:
         fields = [field for _, field in record.fields()]
         arrays = [field for field in fields if not field.is_number]
-        self._table = np.zeros(1 + len(arrays) + len(_size_slots(record)), np.int32)
+        self._table = np.zeros(_FIRST_ARRAY + len(arrays) + len(_size_slots(record)), np.int32)
         self._places: dict[Field, tuple[int, int, tuple[int, ...], int]] = {}
         end = max([-(-self._table.size // 2), *(field.slot + 1 for field in fields if field.is_number)])
         self._table[0], end = end, end + len(children)  # the first entry leads to the children's offsets
+        self._table[1] = sum(
+            usual.items() <= sizes.items() for usual in (record.usual, record.usual_with_room) if usual
+        )
         self.size = self._place([field for field in arrays if not field.sparing], sizes, end)
         self.children: list[tuple[int, Layout]] = []
         for layout in children:
@@ -209,7 +214,7 @@ def _fresh_pages(size: int) -> Array:
 def _size_slots(record: type[Record]) -> dict[str, int]:
     arrays = [field for _, field in record.fields() if not field.is_number]
     names = dict.fromkeys(name for field in arrays for name in field.dims)
-    return {name: slot for slot, name in enumerate(names, 1 + len(arrays))}
+    return {name: slot for slot, name in enumerate(names, _FIRST_ARRAY + len(arrays))}
 
 
 def _round_up(count: int, multiple: int) -> int:
@@ -222,9 +227,10 @@ _RECORDS: dict[str, type[Record]] = {}
 
 
 class _Pointer(types.Type):  # type: ignore[misc]
-    def __init__(self, record: type[Record]) -> None:
-        _RECORDS[record.__name__] = record
-        super().__init__(record.__name__)
+    def __init__(self, record: type[Record], width: int = LANES) -> None:
+        self.width, name = width, f"{record.__name__}{width}"  # of each pack, this many lanes are seen
+        _RECORDS[name] = record
+        super().__init__(name)
 
     def member(self, name: str) -> Any:
         return vars(_RECORDS[self.name]).get(name)
@@ -238,9 +244,10 @@ def compile_record(record: type[Record]) -> Any:
     fields = [field for _, field in record.fields()]
     arrays = [field for field in fields if not field.is_number]
     sizes = _size_slots(record)
-    for slot, field in enumerate(arrays, 1):
+    for slot, field in enumerate(arrays, _FIRST_ARRAY):
         field.slot, field.size_slots = slot, tuple(sizes[name] for name in field.dims)
-    for slot, field in enumerate((field for field in fields if field.is_number), (2 + len(arrays) + len(sizes)) // 2):
+    numbers = [field for field in fields if field.is_number]
+    for slot, field in enumerate(numbers, (_FIRST_ARRAY + 1 + len(arrays) + len(sizes)) // 2):
         field.slot = slot
 
     def attach(typing: Any, buffer: Any) -> Any:
@@ -261,15 +268,14 @@ def _table(builder: Any, base: Any, slot: int) -> Any:
     return builder.zext(value, word)
 
 
-def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], emit: Callable[[], Any]) -> None:
-    """Emit code twice: for when the last record among its arguments has the `usual` sizes, and for when it has not."""
+def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], with_room: bool, emit: Callable[[], Any]) -> None:
+    """Emit code twice: for when the last record among its arguments has its usual sizes, and for when it has not."""
     *_, (kind, base) = (each for each in zip(kinds, values, strict=True) if isinstance(each[0], _Pointer))
-    record, is_usual, word = _RECORDS[kind.name], ir.IntType(1)(1), ir.IntType(64)
-    slots = _size_slots(record)
-    for name, size in record.usual.items():
-        is_usual = builder.and_(is_usual, builder.icmp_unsigned("==", _table(builder, base, slots[name]), word(size)))
-    one, other = (Layout(record, dict.fromkeys(slots, rest) | record.usual)._table for rest in (0, 2 * LANES))
-    one[[field.slot for _, field in record.fields() if field.sparing]] = -1  # those follow the children
+    record, word = _RECORDS[kind.name], ir.IntType(64)
+    slots, sizes = _size_slots(record), record.usual_with_room if with_room else record.usual
+    is_usual = builder.icmp_unsigned(">", _table(builder, base, 1), word(int(with_room)))
+    one, other = (Layout(record, dict.fromkeys(slots, rest) | sizes)._table for rest in (0, 2 * LANES))
+    one[[1, *(field.slot for _, field in record.fields() if field.sparing)]] = -1  # those follow the children
     with builder.if_else(is_usual) as (usual, otherwise):
         with usual:
             for slot in np.flatnonzero(one == other).tolist():  # the entries that no other size has a say in
@@ -291,10 +297,17 @@ def _child(typing: Any, parent: Any, index: Any) -> Any:
 child: Any = intrinsic(_child)  # child(record, k), in a kernel
 
 
-def _type_of(member: Field | _Part) -> Any:
+def _first_lane(typing: Any, record: Any) -> Any:
+    return _Pointer(_RECORDS[record.name], 1)(record), lambda context, builder, _, values: values[0]
+
+
+first_lane: Any = intrinsic(_first_lane)  # the same record, in which a kernel sees each pack as its first lane alone
+
+
+def _type_of(member: Field | _Part, width: int) -> Any:
     if isinstance(member, _Part):
-        return _Pointer(member.record)
-    element = {"whole": types.int64, "lanes": Pack(LANES)}.get(member.kind, types.float64)
+        return _Pointer(member.record, width)
+    element = {"whole": types.int64, "lanes": Pack(width)}.get(member.kind, types.float64)
     return types.Array(element, len(member.dims), "A") if member.dims else element
 
 
@@ -304,16 +317,16 @@ class _Attributes(AttributeTemplate):  # type: ignore[misc]
 
     def generic_resolve(self, pointer: _Pointer, name: str) -> Any:
         member = pointer.member(name)
-        return _type_of(member) if isinstance(member, Field | _Part) else None
+        return _type_of(member, pointer.width) if isinstance(member, Field | _Part) else None
 
 
 def _address(builder: Any, base: Any, element: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(base, element.as_pointer()), [index], inbounds=True)
 
 
-def _place(context: Any, builder: Any, base: Any, field: Field) -> Any:
+def _place(context: Any, builder: Any, base: Any, field: Field, kind: Any) -> Any:
     """Return the address of a field, or of an array's first element."""
-    word, kind = ir.IntType(64), _type_of(field)
+    word = ir.IntType(64)
     start = word(field.slot) if field.is_number else _table(builder, base, field.slot)
     element = context.get_value_type(kind.dtype if field.dims else kind)
     return builder.bitcast(_address(builder, base, word, start), element.as_pointer())
@@ -324,9 +337,9 @@ def _get(context: Any, builder: Any, pointer: _Pointer, base: Any, name: str) ->
     member, word = pointer.member(name), ir.IntType(64)
     if isinstance(member, _Part):
         return base
-    kind = _type_of(member)
+    kind = _type_of(member, pointer.width)
     if not member.dims:
-        return builder.load(_place(context, builder, base, member))
+        return builder.load(_place(context, builder, base, member, kind))
     shape = [_table(builder, base, slot) for slot in member.size_slots]
     stored = list(shape)
     if member.kind == "padded":
@@ -334,11 +347,13 @@ def _get(context: Any, builder: Any, pointer: _Pointer, base: Any, name: str) ->
     strides = [word(8 * LANES if member.kind == "lanes" else 8)]
     for size in stored[:0:-1]:
         strides.insert(0, builder.mul(strides[0], size))
-    return build_array(context, builder, kind, _place(context, builder, base, member), shape, strides)
+    return build_array(context, builder, kind, _place(context, builder, base, member, kind), shape, strides)
 
 
 @lower_setattr_generic(_Pointer)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, call: Any, values: Any, name: str) -> None:
     member = call.args[0].member(name)
-    value = context.cast(builder, values[1], call.args[1], _type_of(member))
-    builder.store(value, _place(context, builder, values[0], member))
+    kind = _type_of(member, call.args[0].width)
+    builder.store(
+        context.cast(builder, values[1], call.args[1], kind), _place(context, builder, values[0], member, kind)
+    )

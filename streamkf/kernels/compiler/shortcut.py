@@ -10,7 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler, registry
+from numba.core import codegen, compiler, compiler_machinery, registry, typed_passes, untyped_passes
+
+from streamkf.kernels.compiler.lowering import Lower
 
 
 class _Translated(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -36,21 +38,65 @@ class _Whole(_Translated):
         for function in self._final_module.functions:
             if not function.is_declaration and function.name not in exported:
                 function.linkage = "internal"
-        # The loops are short and already work on packs: unrolling or vectorising them only adds code.
+        # The loops are short and already work on packs: vectorising them only adds code.
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+        tuning.loop_unrolling, tuning.loop_vectorization, tuning.loop_interleaving = True, False, False
         passes = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes.getModulePassManager().run(self._final_module, passes)
         self._finalize_final_module()
 
 
-class EntryCompiler(compiler.Compiler):  # type: ignore[misc]
-    """Numba's pipeline, writing into one whole library."""
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "streamkf_lowering", Lower
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    """Those of Numba's passes that plain loops over numbers need."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler_machinery.PassManager("streamkf")
+        for each in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.AnnotateTypes,
+            _Lowering,
+            typed_passes.NoPythonBackend,
+        ):
+            passes.add_pass(each)
+        passes.finalize()
+        return [passes]
+
+
+class EntryCompiler(_Compiler):
+    """The same, writing into one whole library."""
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+class _Typing:
+    """Numba's typing context, with a memory. Kernels ask the same few questions thousands of times."""
+
+    def __init__(self) -> None:
+        self._context = context = registry.cpu_target.typing_context
+        self.resolve_getattr = functools.cache(context.resolve_getattr)
+        self._call = functools.cache(lambda function, given: context.resolve_function_type(function, given, {}))
+
+    def resolve_function_type(self, function: Any, given: Any, named: Any) -> Any:
+        return self._context.resolve_function_type(function, given, named) if named else self._call(function, (*given,))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+
+_TYPING = _Typing()
 
 
 @functools.cache
@@ -61,7 +107,7 @@ def translate(function: Callable[..., Any], arguments: tuple[Any, ...], inline: 
     flags.error_model, flags.forceinline = "numpy", inline
     library = _Translated(target.target_context.codegen(), function.__qualname__)
     result = compiler.compile_extra(
-        target.typing_context, target.target_context, function, arguments, None, flags, {}, library
+        _TYPING, target.target_context, function, arguments, None, flags, {}, library, _Compiler
     )
     if not inline:
         library.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")

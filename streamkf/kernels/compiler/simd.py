@@ -63,7 +63,8 @@ def build_array(context: Any, builder: Any, kind: Any, address: Any, shape: list
     return array
 
 
-def _parts(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list[Any], list[Any]]:
+def array_parts(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list[Any], list[Any]]:
+    """Emit an array's address, shape and strides."""
     model = context.data_model_manager[kind]
     data, shape, strides = (model.get(builder, value, name) for name in ("data", "shape", "strides"))
     return data, cgutils.unpack_tuple(builder, shape), cgutils.unpack_tuple(builder, strides)
@@ -73,7 +74,7 @@ def _as_packs(rows: Any, width: int) -> Any:
     kind = types.Array(Pack(width), rows.ndim, "A", aligned=False)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        data, (*shape, columns), (*strides, _) = _parts(context, builder, rows, arguments[0])
+        data, (*shape, columns), (*strides, _) = array_parts(context, builder, rows, arguments[0])
         count = builder.udiv(builder.add(columns, columns.type(width - 1)), columns.type(width))
         return build_array(context, builder, kind, data, [*shape, count], [*strides, count.type(8 * width)])
 
@@ -98,7 +99,7 @@ def cells(typing: Any, array: Any) -> Any:
     kind, word = types.Array(types.float64, array.ndim + 1, "A"), ir.IntType(64)
 
     def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        data, shape, strides = _parts(context, builder, array, arguments[0])
+        data, shape, strides = array_parts(context, builder, array, arguments[0])
         return build_array(context, builder, kind, data, [*shape, word(array.dtype.width)], [*strides, word(8)])
 
     return kind(array), emit
@@ -245,7 +246,37 @@ def largest(typing: Any, pack: Any) -> Any:
 @_intrinsic
 def lane(typing: Any, pack: Any, index: Any) -> Any:
     """One double of a pack."""
-    return types.float64(pack, types.intp), lambda context, builder, _, values: builder.extract_element(*values)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.extract_element(values[0], values[1] if pack.width > 1 else values[1].type(0))
+
+    return types.float64(pack, types.intp), emit
+
+
+def _as_bits(builder: Any, mask: Any) -> Any:
+    return builder.bitcast(mask, ir.IntType(mask.type.count))
+
+
+@_intrinsic
+def anywhere(typing: Any, mask: Any) -> Any:
+    """Whether a mask holds in some lane."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = _as_bits(builder, values[0])
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(mask), emit
+
+
+@_intrinsic
+def first(typing: Any, mask: Any) -> Any:
+    """The first lane in which a mask holds, or the last lane if there is none."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        bits = builder.zext(_as_bits(builder, values[0]), ir.IntType(64))
+        return builder.cttz(builder.or_(bits, bits.type(1 << mask.width - 1)), ir.IntType(1)(1))
+
+    return types.intp(mask), emit
 
 
 def constant(values: Iterable[float]) -> Callable[[], Lanes]:

@@ -13,7 +13,7 @@ from streamkf.kernels.learning.adjoint import add_plain_gradient, window_score
 from streamkf.kernels.learning.covariance import LONGEST_MEMORY, WARM_UP, learn_covariance
 from streamkf.kernels.learning.descent import descend, forget
 from streamkf.kernels.learning.figures import update_figures
-from streamkf.kernels.learning.sentinel import ALERT, CONVICTION, SUSPICION, calm_down, watch
+from streamkf.kernels.learning.sentinel import ALERT, CONVICTION, SUSPICION, calm_down, is_suspect, watch
 from streamkf.kernels.learning.window import append, slide
 from streamkf.kernels.tracking.readings import note_used
 
@@ -35,7 +35,7 @@ class Bars(Record):
 @inlined
 def observe(f: Memory, steady: bool) -> None:
     """Put the sample in hand into the window and before the sentinel, and take the step if it is due."""
-    window, work, highest = f.window, f.work, 0.0
+    window, work, alarm = f.window, f.work, False
     for j in range(len(work.z)):
         if work.present[j]:
             note_used(f, j)
@@ -47,10 +47,11 @@ def observe(f: Memory, steady: bool) -> None:
             window.spoiled = True
         elif f.settings.judging:
             work.z[j] = min(max(work.z[j], -ALERT), ALERT)
-            highest = max(highest, watch(f, j, work.z[j])) if f.form.fixed else 0.0
-    f.sentinel.alarm = highest > SUSPICION + f.settings.crowding
+            watch(f, j, work.z[j])
+            alarm |= is_suspect(f, j)
+    f.sentinel.alarm = alarm
     append(f, steady)
-    if highest > CONVICTION:
+    if alarm and f.form.fixed:
         _let_go(f)
     if window.rows - window.old >= window.hop or window.spoiled:
         learn(f)
@@ -58,7 +59,7 @@ def observe(f: Memory, steady: bool) -> None:
 
 @kernel
 def _let_go(f: Memory) -> None:
-    """The innovations have shown the gain wrong, and no bank has found a better one: let the steps grow again."""
+    """Where the innovations have shown the gain wrong, and no bank has found a better one, let the steps grow again."""
     for j in range(len(f.work.z)):
         if largest(f.sentinel.ratio[j]) > CONVICTION:
             forget(f, f.system.channel_block[j], 0.5)

@@ -20,7 +20,7 @@ from streamkf.kernels.algebra.linalg import add_outer, clear
 from streamkf.kernels.bank.ladder import CALM, error_memory
 from streamkf.kernels.bank.transition import propagate
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, padded
+from streamkf.kernels.compiler.record import Array, Record, first_lane, padded
 from streamkf.kernels.compiler.simd import broadcast, cells, lane, packs
 
 if TYPE_CHECKING:
@@ -63,14 +63,11 @@ def add_error_decay(block: Block, periods: float) -> None:
 @inlined
 def correct_sensitivity(block: Block, j: int, counted: bool) -> None:
     """Take the derivatives through the calm filter's update with channel j. If it is `counted`, add to the score."""
-    filters, work, h, PH = block.filters, block.work, block.work.h, cells(block.filters.PH)
+    filters, work, h, PH = first_lane(block).filters, block.work, block.work.h, cells(block.filters.PH)
     dx, dP, dPH = packs(block.sensitivity.x), packs(block.sensitivity.P), packs(work.d_moved)[:, 0]
     e, inverse = lane(filters.e, CALM), 1 / lane(filters.F, CALM)
     for c in range(dx.shape[1]):
-        packs(work.dF)[c] = broadcast(0.0, dx)
-    work.dF[len(filters.q) + j] = work.R
-    for c in range(dx.shape[1]):
-        de, dF = broadcast(0.0, dx), packs(work.dF)[c]
+        de, dF = broadcast(0.0, dx), work.R * packs(block.plant.sensors)[j, c]
         for i in range(len(h)):
             total = broadcast(0.0, dx)
             for k in range(len(h)):

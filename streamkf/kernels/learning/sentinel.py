@@ -10,9 +10,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, lanes, whole
-from streamkf.kernels.compiler.simd import constant, largest, maximum, minimum, where
+from streamkf.kernels.compiler.simd import anywhere, constant, largest, maximum, minimum, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 ALERT = 4.0  # deviations: a single error this large wakes the bank, and teaches the gain no more than one of this size
 SUSPICION = 6.0  # the log-likelihood ratio that wakes it; one calm channel is above that for 4% of its time
 CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
+HAPHAZARD = 4.0  # a lower ratio is no sign of a manoeuvre: it would only make a louder sensor pass for one
 CROWD = 8  # up to this many channels raise SUSPICION, so that together they give no more false alarms than one
 _TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
 _PULLS = [0.6 * sign / math.sqrt(time) for time, sign in zip(_TIMES, [1] * 6 + [-1] * 6 + [0] * 4, strict=True)]
@@ -39,27 +40,29 @@ class Sentinel(Record):
 
 
 @inlined
-def watch(f: Memory, j: int, z: float) -> float:
-    """Take a whitened innovation. Return the channel's highest ratio."""
+def watch(f: Memory, j: int, z: float) -> None:
+    """Take a whitened innovation."""
     sentinel, miss = f.sentinel, z - f.sentinel.expected[j]
     ratio = maximum(sentinel.ratio[j] + (0.5 * z * z - _offsets()) - miss * miss * _precisions(), 0.0)
     sentinel.ratio[j], sentinel.expected[j] = ratio, _fades() * sentinel.expected[j] + _inflows() * z
-    return float(largest(ratio))
 
 
 @inlined
 def is_suspect(f: Memory, j: int) -> bool:
     """Tell whether a channel's bank should be awake."""
-    return bool(largest(f.sentinel.ratio[j]) > SUSPICION + f.settings.crowding)
+    return bool(anywhere(f.sentinel.ratio[j] > SUSPICION + f.settings.crowding))
 
 
 @inlined
-def evidence_for_lower_gain(f: Memory, j: int) -> float:
-    """Return the highest ratio for errors that come back."""
-    return float(largest(where(_inflows() < 0.0, f.sentinel.ratio[j], 0.0)))
+def odds_for_gain(f: Memory, j: int, power: float) -> tuple[float, float]:
+    """Return the odds for a lower gain and for a higher one, by errors that come back and that go on, to a power."""
+    ratio = minimum(f.sentinel.ratio[j], SUSPICION)
+    lower, higher = largest(where(_inflows() < 0.0, ratio, 0.0)), largest(where(_inflows() > 0.0, ratio, 0.0))
+    higher = max(higher - HAPHAZARD, 0.0) * SUSPICION / (SUSPICION - HAPHAZARD)
+    return math.exp(power * lower), math.exp(power * higher)
 
 
-@kernel
+@inlined
 def calm_down(f: Memory, j: int, ratio: float) -> None:
     """Bring a channel's ratios down to this."""
     f.sentinel.ratio[j] = minimum(f.sentinel.ratio[j], ratio)

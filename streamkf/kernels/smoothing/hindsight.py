@@ -13,9 +13,9 @@ from streamkf.kernels.algebra.functions import log
 from streamkf.kernels.algebra.linalg import fill
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.bank.mixing import pooled
-from streamkf.kernels.compiler.jit import kernel
+from streamkf.kernels.compiler.jit import forked_with_room
 from streamkf.kernels.compiler.record import Array, Record, real
-from streamkf.kernels.compiler.simd import LANES, lane, lane_numbers, lane_packs, maximum, sqrt, total, where
+from streamkf.kernels.compiler.simd import LANES, anywhere, lane, lane_numbers, lane_packs, maximum, sqrt, total, where
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.smoothing.trace import (
     DOF,
@@ -41,7 +41,7 @@ class Hindsight(Record):
     before: Array = real("traced_lanes")
 
 
-@kernel
+@forked_with_room
 def look_back(block: Block, answers: Array, notes: Array) -> None:
     """Turn traced answers, which end with the bank's last sample, into notes in the sensors' own units."""
     after, before, head = block.weights.weight, block.hindsight.before, len(block.trace.head)
@@ -68,7 +68,7 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
             channel[LEAP] = total(where(jumped > 0.0, during, 0.0)) * total(during * jumped)
 
         after, burst = during, total(during * sqrt(packs[WRONGNESS + 2 * m])) ** 2
-        if total(where(packs[ORIGIN] == lane_numbers(), 0.0, 1.0)):
+        if anywhere(where(packs[ORIGIN] == lane_numbers(), 0.0, 1.0) > 0.0):
             fill(before, 0.0)
             for k in range(LANES):
                 before[int(lane(packs[ORIGIN], k))] += lane(during, k)

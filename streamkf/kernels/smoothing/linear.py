@@ -29,7 +29,7 @@ from streamkf.kernels.algebra.linalg import (
 from streamkf.kernels.bank.rivals import DIFFUSE
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import LARGEST_STATE, STILL_VAGUE, VAGUEST
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
 from streamkf.kernels.tracking.readings import SMALLEST
@@ -60,40 +60,42 @@ class Smoother(Record):
     M2: Array = padded("s", "s")
 
 
-@kernel
+@forked_with_room
 def go_forward(block: Block, notes: Array, tape: Array) -> None:
-    """Filter, and write on the tape what the way back needs."""
+    """Filter, and write on the tape what the way back needs, unless the tape is empty."""
     s, n = block.smoother, len(block.smoother.x)
     for row in range(len(notes)):
-        noted, kept = notes[row], tape[row]
-        for i in range(n):
-            kept[2 * n + i] = s.x[i]
+        noted = notes[row]
+        for i in range(n * (len(tape) > 0)):
+            tape[row, 2 * n + i] = s.x[i]
         assign(s.before, 1.0, s.P)
         _predict(block, noted)
         if noted[RESTARTED] or not _is_bounded(block, noted):
             _start(block, noted)
         for j in range(len(s.placed)):
             if noted[channel_at(block, j) + LEAP] > 0:
-                _allow_jump(block, j, noted[channel_at(block, j) : channel_at(block, j + 1)])
-        _tape(s, kept)
+                _allow_jump(block, j, noted[channel_at(block, j) :])
+        if len(tape):
+            _tape(s, block.plant.identity, tape[row])
         for j in range(len(s.placed)):
-            channel = noted[channel_at(block, j) : channel_at(block, j + 1)]
+            channel = noted[channel_at(block, j) :]
             if _is_used(channel):
                 _correct(block, j, channel)
 
 
-@kernel
+@forked_with_room
 def go_back(block: Block, notes: Array, tape: Array) -> None:
     """From the smoothed estimate of the tape's last row, write each row's, and end with that before the first."""
     s, n = block.smoother, len(block.smoother.x)
     for row in range(len(tape) - 1, -1, -1):
         kept, miss = tape[row], 0.0
         for j in range(len(s.placed)):
-            channel = notes[row, channel_at(block, j) : channel_at(block, j + 1)]
+            channel = notes[row, channel_at(block, j) :]
             if _is_used(channel):
-                transform(s.v, channel[ROW:], s.Ps)
-                leverage = min(dot(s.v, channel[ROW:]) / channel[NOISE], 1.0)
-                error = (channel[READING] - dot(s.xs, channel[ROW:])) / max(1 - leverage, 1 / VAGUEST)
+                h = channel[ROW:]
+                transform(s.v, h, s.Ps)
+                leverage = min(dot(s.v, h) / channel[NOISE], 1.0)
+                error = (channel[READING] - dot(s.xs, h)) / max(1 - leverage, 1 / VAGUEST)
                 s.freedom, miss = s.freedom + leverage, miss + error * error / channel[NOISE]
         kept[len(kept) - 1] = miss
         for i in range(n):
@@ -115,31 +117,30 @@ def _is_used(channel: Array) -> bool:
     return bool(channel[NOISE] < math.inf and not math.isnan(channel[READING]))
 
 
-@kernel
+@inlined
 def _predict(block: Block, noted: Array) -> None:
-    s, step, periods, q = (
-        block.smoother,
-        block.transition,
-        noted[PERIODS],
-        noted[channel_at(block, len(block.plant.channels)) :],
-    )
+    s, step, periods = block.smoother, block.transition, noted[PERIODS]
+    q, u = noted[channel_at(block, len(s.placed)) :], noted[INPUTS:]
     clear(s.Q)
-    clear(s.At)
-    for i in range(len(s.x)):
-        s.At[i, i] = 1.0
-    first, left = (periods, int(periods > 0)) if block.plant.terms else (1.0, int(periods))
+    assign(s.At, 1.0, block.plant.identity)
+    first, left, moved = (
+        periods if block.plant.terms else 1.0,
+        int(periods > 0 if block.plant.terms else periods),
+        False,
+    )
     if left and step.periods != first:
         set_transition(block, first)
     while left:
         if left & 1:
-            multiply(s.M1, s.At, step.At)
-            assign(s.At, 1.0, s.M1)
-            multiply(s.M1, s.Q, step.At)
-            multiply(s.Q, step.At.T, s.M1)
-            for source in range(len(q)):
+            if moved:
+                _carry(s, step.At)
+            else:
+                assign(s.At, 1.0, step.At)
+            for source in range(len(step.U)):
                 add(s.Q, s.Q, s.factor * q[source], step.U[source])
             transform(s.v, s.x, step.At)
-            add_transform(s.x, s.v, noted[INPUTS:][: len(step.Bt)], step.Bt)
+            add_transform(s.x, s.v, u, step.Bt)
+            moved = True
         left >>= 1
         if left:
             double(block)
@@ -147,11 +148,20 @@ def _predict(block: Block, noted: Array) -> None:
     add_product(s.P, s.Q, 1.0, s.At.T, s.M1)
 
 
+@kernel
+def _carry(s: Smoother, At: Array) -> None:
+    """Take the transition and the noise so far through a further stretch of a gap."""
+    multiply(s.M1, s.At, At)
+    assign(s.At, 1.0, s.M1)
+    multiply(s.M1, s.Q, At)
+    multiply(s.Q, At.T, s.M1)
+
+
 @inlined
 def _vague(block: Block, noted: Array, i: int) -> float:
     plant, d = block.plant, len(block.plant.states)
     if i >= d:
-        return float(noted[channel_at(block, len(block.plant.channels)) :][len(plant.Gt) + i - d])
+        return float(noted[channel_at(block, len(plant.channels)) + len(plant.Gt) + i - d])
     return float(plant.vague[i] * noted[VAGUE] * (block.noise.units[i] if plant.regression else 1.0))
 
 
@@ -184,7 +194,7 @@ def _find_rest(block: Block, j: int, h: Array) -> float:
     explained, usual = dot(s.v, h), True
     for i in range(d):
         usual &= h[i] == block.plant.H[j, i]
-    for i in range(len(h)):
+    for i in range(len(s.x)):
         s.v[i] = (block.plant.rest[j, i] if i < d else 0.0) if usual else s.v[i] / (explained + SMALLEST**2)
     return explained
 
@@ -201,17 +211,15 @@ def _allow_jump(block: Block, j: int, channel: Array) -> None:
             s.Q[i, k], s.P[i, k] = s.Q[i, k] + more, s.P[i, k] + more
 
 
-@kernel
-def _tape(s: Smoother, kept: Array) -> None:
+@inlined
+def _tape(s: Smoother, identity: Array, kept: Array) -> None:
     n = len(s.x)
     cholesky(s.M1, s.P)
     invert_triangle(s.M2, s.M1)
     multiply(s.Ct, s.At.T, s.before)
     multiply(s.M1, s.M2, s.Ct)
     multiply(s.Ct, s.M2.T, s.M1)
-    multiply(s.M1, s.At, s.Ct)
-    for i in range(n):
-        s.M1[i, i] -= 1.0
+    add_product(s.M1, identity, -1.0, s.At, s.Ct)
     multiply(s.M2, s.before, s.M1)
     multiply(s.before, s.M1.T, s.M2)
     multiply(s.M2, s.Q, s.Ct)
@@ -222,18 +230,18 @@ def _tape(s: Smoother, kept: Array) -> None:
             kept[(4 + i) * n + k], kept[(4 + n + i) * n + k] = s.Ct[i, k], s.before[i, k]
 
 
-@kernel
+@inlined
 def _correct(block: Block, j: int, channel: Array) -> None:
     s, h, R = block.smoother, channel[ROW:], channel[NOISE]
     e = channel[READING] - dot(s.x, h)
     if not s.placed[j] and _find_rest(block, j, h) > STILL_VAGUE * R:
-        for i in range(len(h)):
+        for i in range(len(s.x)):
             s.x[i] += s.v[i] * e
         e = channel[READING] - dot(s.x, h)
     s.placed[j] = True
     transform(s.v, h, s.P)
-    F = max(dot(s.v, h), 0.0) + R
-    for i in range(len(h)):
-        s.x[i] += s.v[i] / F * e
+    inverse = 1 / (max(dot(s.v, h), 0.0) + R)
+    for i in range(len(s.x)):
+        s.x[i] += s.v[i] * inverse * e
         for k in range(i + 1):
-            s.P[i, k] = s.P[k, i] = s.P[i, k] - s.v[i] / F * s.v[k]
+            s.P[i, k] = s.P[k, i] = s.P[i, k] - s.v[i] * inverse * s.v[k]

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import fill
 from streamkf.kernels.bank.chances import true_precision
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, lanes, real, whole
 from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane_numbers, lane_packs
 
@@ -51,22 +51,26 @@ def channel_at(block: Block, j: int) -> int:
 def open_traces(f: Memory, periods: float) -> None:
     """Note how the banks are about to move."""
     for b in range(len(f.learner.evidence)):
-        block = child(f, b)
-        head, marks = block.trace.head, block.filters.marks
-        fill(head, 0.0)
-        head[PERIODS] = max(periods - block.progress.ahead, 0.0) if periods < math.inf else 1.0
-        for k in range(len(f.track.u)):
-            head[INPUTS + k] = f.track.u[k]
-        for j in range(len(block.plant.channels)):
-            head[channel_at(block, j) + READING] = math.nan
-        for source in range(len(block.trace.q)):
-            block.trace.q[source] = block.filters.q[source]
-        for k in range(len(marks)):
-            marks[k] = lane_numbers() * (1.0 * (k == 0))
-        block.work.own = broadcast(1.0, marks)
+        _open_trace(f, child(f, b), periods)
 
 
-@kernel
+@forked_with_room
+def _open_trace(f: Memory, block: Block, periods: float) -> None:
+    head, marks = block.trace.head, block.filters.marks
+    fill(head, 0.0)
+    head[PERIODS] = max(periods - block.progress.ahead, 0.0) if periods < math.inf else 1.0
+    for k in range(len(f.track.u)):
+        head[INPUTS + k] = f.track.u[k]
+    for j in range(len(block.plant.channels)):
+        head[channel_at(block, j) + READING] = math.nan
+    for source in range(len(block.trace.q)):
+        block.trace.q[source] = block.filters.q[source]
+    for k in range(len(marks)):
+        marks[k] = lane_numbers() * (1.0 * (k == 0))
+    block.work.own = broadcast(1.0, marks)
+
+
+@inlined
 def trace_reading(block: Block, j: int, y: float, taken: Lanes) -> None:
     """Note a reading as the bank has used it."""
     notes = block.trace.head[channel_at(block, j) :]
@@ -79,14 +83,18 @@ def trace_reading(block: Block, j: int, y: float, taken: Lanes) -> None:
 def close_traces(f: Memory, answer: Array) -> None:
     """Write every block's row at its place in the sample's answer."""
     for b in range(len(f.learner.evidence)):
-        block = child(f, b)
-        head, filters, row = block.trace.head, block.filters, answer[block.trace.start :]
-        head[VAGUE], packs = block.noise.coarsest, lane_packs(row[len(head) :])
-        for k in range(len(head)):
-            row[k] = head[k]
-        packs[OWN], packs[LEAVERS] = block.work.own, block.work.leavers
-        packs[PRECISION], packs[DOF] = true_precision(block), filters.dof
-        for k in range(len(filters.marks)):
-            packs[ORIGIN + k] = filters.marks[k]
-        for source in range(len(filters.q)):
-            packs[ORIGIN + len(filters.marks) + source] = block.trace.q[source]
+        _close_trace(child(f, b), answer)
+
+
+@forked_with_room
+def _close_trace(block: Block, answer: Array) -> None:
+    head, filters, row = block.trace.head, block.filters, answer[block.trace.start :]
+    head[VAGUE], packs = block.noise.coarsest, lane_packs(row[len(head) :])
+    for k in range(len(head)):
+        row[k] = head[k]
+    packs[OWN], packs[LEAVERS] = block.work.own, block.work.leavers
+    packs[PRECISION], packs[DOF] = true_precision(block), filters.dof
+    for k in range(len(filters.marks)):
+        packs[ORIGIN + k] = filters.marks[k]
+    for source in range(len(filters.q)):
+        packs[ORIGIN + len(filters.marks) + source] = block.trace.q[source]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.compiler.jit import kernel
+from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, real, whole
 from streamkf.kernels.events import CLOCK_RESET, FOLLOWED, LATE_CHANNEL, ON_GRID, PERIOD_MISMATCH, ROUNDED, report
 from streamkf.kernels.learning.figures import count_dropped
@@ -60,12 +60,23 @@ class Clock(Record):
     laggard: int = whole()  # the channel of the last
     surveyed: int = whole()  # intervals in the survey of the period; -1 once a mismatch has been reported
     survey_last: Array = real("m")
-    intervals: Array = real("stamps")  # sorted
+    intervals: Array = real("stamps")
 
 
 @kernel
 def periods_since_last(f: Memory, t: float, seq: float) -> float:
     """Return the periods since the last sample, LATE or UNKNOWN. Readings that repeat a stamp leave the sample."""
+    _time_sample(f, t, seq)
+    return float(f.work.periods)
+
+
+@forked
+def _time_sample(f: Memory, t: float, seq: float) -> None:
+    f.work.periods = _take_stamp(f, t, seq)
+
+
+@inlined
+def _take_stamp(f: Memory, t: float, seq: float) -> float:
     clock, y, stamp, period, source = f.clock, f.work.y, seq, 1.0, COUNTER
     if not math.isnan(t) and clock.surveyed >= 0:
         _survey(f, t)
@@ -147,7 +158,7 @@ def _note_overdue(f: Memory, delay: float) -> None:
         report(f, LATE_CHANNEL, clock.laggard, clock.lag)
 
 
-@kernel
+@inlined
 def _follow(f: Memory, elapsed: float) -> float:
     """Return the periods to move on: those of the grid if the stamps lie around one, and otherwise their own."""
     clock, continuous = f.clock, f.system.continuous
@@ -170,7 +181,7 @@ def _follow(f: Memory, elapsed: float) -> float:
     return periods
 
 
-@kernel
+@inlined
 def _lock(f: Memory, elapsed: float, steady: bool) -> tuple[float, float]:
     """Find the grid's tick for a stamp, and move the grid toward it. Return the ticks passed and the residual."""
     clock, y = f.clock, f.work.y
@@ -204,32 +215,42 @@ def _lock(f: Memory, elapsed: float, steady: bool) -> tuple[float, float]:
     return ticks, residual
 
 
-@kernel
+@inlined
 def _survey(f: Memory, t: float) -> None:
-    """Collect intervals within channels. Report once if they are not the model's period, where that matters."""
-    clock, intervals, dt, interval = f.clock, f.clock.intervals, f.system.dt, math.inf
+    """Collect intervals within channels."""
+    clock, interval = f.clock, math.inf
     for j in range(len(f.work.y)):
         if not math.isnan(f.work.y[j]):
             if abs(t - clock.survey_last[j]) < interval:
                 interval = abs(t - clock.survey_last[j])
             clock.survey_last[j] = t
-    if interval == math.inf:
+    if interval < math.inf:
+        clock.intervals[clock.surveyed] = interval
+        clock.surveyed += 1
+        if clock.surveyed == len(clock.intervals):
+            _judge_period(f)
+
+
+@kernel
+def _judge_period(f: Memory) -> None:
+    """Report once if the surveyed intervals are not the model's period, where that matters."""
+    clock, intervals, dt, fitting = f.clock, f.clock.intervals, f.system.dt, 0
+    for k in range(len(intervals)):
+        fitting += abs(intervals[k] - dt) < ON_PERIOD * dt
+    # A few fitting intervals are chance; more show a right period with many samples lost.
+    wrong, timed = fitting < len(intervals) // 10, clock.source == TIME and f.settings.timing != GRID
+    rounded, followed = timed and (clock.uneven or abs(clock.drift) > ON_RATE[1]), timed and f.system.continuous
+    clock.surveyed = 0
+    if not (wrong or (rounded and not followed)):
         return
-    slot = clock.surveyed
-    while slot and intervals[slot - 1] > interval * (1 + SAME):
-        intervals[slot] = intervals[slot - 1]
-        slot -= 1
-    intervals[slot] = interval
-    clock.surveyed += 1
-    if clock.surveyed == len(intervals):
-        fitting, median = 0, intervals[len(intervals) // 2]
-        for k in range(len(intervals)):
-            fitting += abs(intervals[k] - dt) < ON_PERIOD * dt
-        # A few fitting intervals are chance; more show a right period with many samples lost.
-        wrong = fitting < len(intervals) // 10 and abs(median - dt) > ON_PERIOD * dt
-        rounded = (clock.uneven or abs(clock.drift) > ON_RATE[1]) and clock.source == TIME and f.settings.timing != GRID
-        followed = f.system.continuous and f.settings.timing != GRID and clock.source == TIME
-        even = intervals[3 * len(intervals) // 4] < (1 + ON_PERIOD) * intervals[len(intervals) // 4]
-        clock.surveyed = -1 if (wrong and even if followed else wrong or rounded) else 0
-        if clock.surveyed:
-            report(f, PERIOD_MISMATCH, FOLLOWED if followed else ROUNDED if rounded else ON_GRID, median)
+    for k in range(len(intervals)):  # an insertion sort
+        slot, interval = k, intervals[k]
+        while slot and intervals[slot - 1] > interval * (1 + SAME):
+            intervals[slot], slot = intervals[slot - 1], slot - 1
+        intervals[slot] = interval
+    median = intervals[len(intervals) // 2]
+    wrong &= abs(median - dt) > ON_PERIOD * dt
+    even = intervals[3 * len(intervals) // 4] < (1 + ON_PERIOD) * intervals[len(intervals) // 4]
+    if wrong and even if followed else wrong or rounded:
+        clock.surveyed = -1
+        report(f, PERIOD_MISMATCH, FOLLOWED if followed else ROUNDED if rounded else ON_GRID, median)
