@@ -65,7 +65,8 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     surprise = lane(wrong, lead) * total(without_rivals(weights.weight))
     odd = lane(wrong, lead) > lane(right, lead) or lane(filters.square, lead) < 1 / SCALE_MEMORY
     chance = minimum((filters.runs[j] + WRONG) * (1 / samples), STAYING[1])
-    if anywhere(filters.offset[j] * filters.offset[j] > 0.0):
+    running = anywhere(filters.offset[j] * filters.offset[j] > 0.0)
+    if running:
         chance, wrong = _continue_runs(block, j, chance, wrong)
     chance *= f.settings.gated
     # An ordinary error is always taken. A filter that coasts would otherwise find ever less reason to stop.
@@ -73,10 +74,11 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     taken, before = where(wrong > right, 0.0, 1.0), weights.weight
     weights.weight *= right + wrong
 
-    filters.runs[j] += where(filters.offset[j] == 0.0, 1.0 - taken, 0.0)
-    filters.wrongs[j] += 1.0 - taken
-    filters.dropped += 1.0 - taken
-    filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
+    if running or anywhere(wrong > right):
+        filters.runs[j] += where(filters.offset[j] == 0.0, 1.0 - taken, 0.0)
+        filters.wrongs[j] += 1.0 - taken
+        filters.dropped += 1.0 - taken
+        filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
     jumped = False
     if odd or anywhere(filters.stride[j] > 0.0):
         jumped = start_jump(f, block, j, taken, surprise * odd, before)

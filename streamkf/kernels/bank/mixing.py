@@ -22,6 +22,7 @@ from streamkf.kernels.compiler.record import Record, lanes, whole
 from streamkf.kernels.compiler.simd import (
     LANES,
     Lanes,
+    anywhere,
     broadcast,
     cells,
     lane,
@@ -137,15 +138,16 @@ def mix(block: Block) -> None:
             mixed = own * P[i, k] + new * (shared + own * spread * filters.precision)
             P[i, k] = P[k, i] = where(own > 0.0, where(new > 0.0, mixed, P[i, k]), shared)
     for j in range(len(filters.offset)):
-        filters.offset[j] = where(own > 0.5, filters.offset[j], lane(filters.offset[j], lead))
-        filters.stride[j] = where(own > 0.5, filters.stride[j], lane(filters.stride[j], lead))
+        if anywhere(filters.offset[j] * filters.offset[j] + filters.stride[j] > 0.0):
+            filters.offset[j] = where(own > 0.5, filters.offset[j], lane(filters.offset[j], lead))
+            filters.stride[j] = where(own > 0.5, filters.stride[j], lane(filters.stride[j], lead))
     counts, entries, dwell, entered = filters.counts, filters.entries, filters.dwell, new * (1.0 - leavers)
     own, new = own * (1 - 1 / COUNT_MEMORY), new * (1 - 1 / COUNT_MEMORY)
     for k in range(len(counts) - 2 * LANES):
         counts[k] = own * counts[k] + new * cells(counts)[k, lead]
     for k in range(LANES):
-        entries[k] = own * entries[k] + new * cells(entries)[k, lead] + put(0.0, k, entered)
-        dwell[k] = own * dwell[k] + new * cells(dwell)[k, lead] + put(0.0, k, 1.0)
+        entries[k] = own * entries[k] + (new * cells(entries)[k, lead] + put(0.0, k, entered))
+        dwell[k] = own * dwell[k] + (new * cells(dwell)[k, lead] + put(0.0, k, 1.0))
     filters.seen += 1.0
     fade_sensitivity(block, 1 - lane(entered, CALM))
     rates.since += 1

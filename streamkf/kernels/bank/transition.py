@@ -106,23 +106,38 @@ def double(block: Block) -> None:
 @inlined
 def propagate(step: Transition, x: Array, P: Array, q: Array, fading: float, moved: Array, AP: Array) -> None:
     """x = A x and P = fading A P Aᵀ + Σ q U, where each entry of x, P and q is a pack."""
-    At, n = step.At, len(x)
+    if len(x) == 3:  # with an acceleration, or a lasting error: common enough for loops of known length
+        _propagate(step, x, P, q, fading, moved, AP, 3)
+    else:
+        _propagate(step, x, P, q, fading, moved, AP, len(x))
+
+
+@inlined
+def _propagate(step: Transition, x: Array, P: Array, q: Array, fading: float, moved: Array, AP: Array, n: int) -> None:
+    At, U = step.At, step.U
+    _apply(moved, At, x, n, n)
+    for column in range(n):
+        x[column] = moved[column]
+        _apply(AP[:, column], At, P[column], n, n)
     for i in range(n):
-        total = broadcast(0.0, x)
-        for k in range(n):
-            total += At[k, i] * x[k]
-        moved[i] = total
-        for column in range(n):
-            total = broadcast(0.0, x)
-            for k in range(n):
-                total += At[k, i] * P[k, column]
-            AP[i, column] = fading * total
-    for i in range(n):
-        x[i] = moved[i]
+        _apply(moved, At, AP[i], n, i + 1)
         for column in range(i + 1):
-            total = broadcast(0.0, x)
-            for source in range(len(q)):
-                total += step.U[source, i, column] * q[source]
-            for k in range(n):
-                total += At[k, column] * AP[i, k]
-            P[i, column] = P[column, i] = total
+            moved[column] *= fading
+        for source in range(len(q)):
+            if U[source, i, i]:  # in a large model, most sources reach few states
+                for column in range(i + 1):
+                    moved[column] += U[source, i, column] * q[source]
+        for column in range(i + 1):
+            P[i, column] = P[column, i] = moved[column]
+
+
+@inlined
+def _apply(out: Array, At: Array, x: Array, n: int, count: int) -> None:
+    """Find the first `count` entries of A x. Four sums go on at once, so that none waits, and x is read less often."""
+    for i in range(0, count, 4):
+        j, k, last = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
+        a = b = c = d = broadcast(0.0, x)
+        for row in range(n):
+            a, b = a + At[row, i] * x[row], b + At[row, j] * x[row]
+            c, d = c + At[row, k] * x[row], d + At[row, last] * x[row]
+        out[i], out[j], out[k], out[last] = a, b, c, d

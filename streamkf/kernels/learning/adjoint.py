@@ -18,7 +18,8 @@ from streamkf.kernels.algebra.linalg import (
     multiply,
     transform,
 )
-from streamkf.kernels.compiler.jit import kernel
+from streamkf.kernels.compiler.jit import forked, kernel
+from streamkf.kernels.compiler.simd import packs
 from streamkf.kernels.learning.window import details, fill_in
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def window_score(f: Memory) -> None:
     _gap_pass(f, window.rows)
 
 
-@kernel
+@forked
 def _steady_pass(f: Memory) -> None:
     """From the newest row to the oldest: score += S⁻¹ e rᵀ, then r = (A - L H)ᵀ r, plus Hᵀ S⁻¹ e if the row is new."""
     window, work, closed, WH = f.window, f.work, f.gain.closed, f.covariance.WH
@@ -52,10 +53,13 @@ def _steady_pass(f: Memory) -> None:
     for row in range(window.rows - 1, -1, -1):
         z = f.rows.z[:, row]
         add_outer(total, z, r)
-        transform(carried, r, closed)
         if row >= window.old:
-            add_transform(carried, carried, z, WH)
-        r, carried = carried, r
+            transform(carried, z, WH)
+        else:
+            fill(carried, 0.0)
+        add_transform(carried, carried, r, closed)
+        for c in range(len(packs(r))):
+            packs(r)[c] = packs(carried)[c]
     multiply(work.score, f.covariance.Wt, total)
     assign(work.information, float(window.rows - window.old), f.gain.Y)
 

@@ -23,7 +23,7 @@ CONVICTION = 14.0  # and the one at which the gain's evidence is no longer belie
 HAPHAZARD = 4.0  # a lower ratio is no sign of a manoeuvre: it would only make a louder sensor pass for one
 CROWD = 8  # up to this many channels raise SUSPICION, so that together they give no more false alarms than one
 _TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
-_PULLS = [0.6 * sign / math.sqrt(time) for time, sign in zip(_TIMES, [1] * 6 + [-1] * 6 + [0] * 4, strict=True)]
+_PULLS = [pull / math.sqrt(time) for time, pull in zip(_TIMES, [0.6] * 6 + [-1.2] * 6 + [0] * 4, strict=True)]
 _VARIANCES = [1.0] * 12 + [2.0, 1 / 2, 8.0, 1 / 8]
 _fades = constant(1 - 1 / time for time in _TIMES)
 _inflows = constant(pull * math.sqrt(1 - (1 - 1 / time) ** 2) for time, pull in zip(_TIMES, _PULLS, strict=True))
