@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from benchmarks.service_rig import Row, batches, print_table, samples, service, singles
 
 STREAMS = 1, 10, 100, 1_000, 10_000
-MESSAGES = 200_000
+MESSAGES = 1_500_000  # enough for several checkpoints to fall among them
 AGE = 512  # samples that each stream has had before it is measured
 BATCH = 256
 LONG_RUN = 10_000_000  # samples

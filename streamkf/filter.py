@@ -72,9 +72,8 @@ class AdaptiveFilter:
         self._plain = PlainLearner(options.learner) if options.learner else None
         self._one, self._many = columns(model, model.states, options.error_bars)
         self._words, self._advance = memory.words, advance.load()
-        self._inbox, self._needs_H = samples.Inbox(model), model._traits.regression
-        self._answer = np.empty((1, self._one.width))
-        self._answer_row = self._answer[0]
+        self._needs_H = model._traits.regression
+        self._inbox: samples.Inbox | None = None
         self._delay: DelayLine | None = None
 
     def _restart(self) -> None:
@@ -104,27 +103,32 @@ class AdaptiveFilter:
         sensor's own counter, which decides where both come. `accuracy` is the readings' own standard deviation, up to
         a factor that is learned, and is held too. `H` replaces the model's for this sample.
         """
-        row = self._inbox.put(y, u, t, seq)
+        if (inbox := self._inbox) is None:
+            inbox = self._inbox = self._new_inbox()
+        row = inbox.put(y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
             row = samples.with_extras(self._model, self._memory, row, accuracy, H, single=True)
-        if self._advance(self._buffer, row, self._answer) < 0:
+        if self._advance(self._buffer, row, inbox.answers) < 0:
             self._resume()
         result = Estimate()
-        result._columns, result._rows = self._one, self._answer_row.copy()
+        result._columns, result._rows = self._one, inbox.answer.copy()
         return result
 
+    def _new_inbox(self) -> samples.Inbox:
+        return samples.Inbox(self._model, self._one.width)
+
     def _feed(
-        self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
+        self, inbox: samples.Inbox, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
     ) -> tuple[list[float], list[float], str, list[float] | None, list[bool] | None]:
         """`step` for the service. It wants lists: state, innovation, status, error bars, and `known` unless all are."""
-        given = self._inbox.put_decoded(y, u, t, seq)
+        given = inbox.put_decoded(y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
             given = samples.with_extras(self._model, self._memory, given, accuracy, H, single=True)
-        if self._advance(self._buffer, given, self._answer) < 0:
+        if self._advance(self._buffer, given, inbox.answers) < 0:
             self._resume()
-        row, at, known = self._answer_row.tolist(), self._one, None
+        row, at, known = inbox.answer.tolist(), self._one, None
         if row[at.status] and max(row[at.outliers]) >= UNSEEN:
-            known = Estimates(self._many, self._answer).known[0].tolist()
+            known = Estimates(self._many, inbox.answers).known[0].tolist()
         return row[at.state], row[at.innovation], STATUSES[int(row[at.status])], at.std and row[at.std], known
 
     def run(

@@ -23,11 +23,13 @@ _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 
 
 class Inbox:
-    """Room for one sample. Plain numbers are packed straight in, which is most of why `step` is quick."""
+    """Room for one sample and its answer. Plain numbers are packed straight in, which makes `step` quick."""
 
-    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y")
+    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y", "answer", "answers")
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, width: int) -> None:
+        self.answers: Array = np.empty((1, width))
+        self.answer: Array = self.answers[0]
         self._model, self._held = model, (NAN,) * model.p
         self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
         self._full: Array = self._bare.copy()
@@ -194,7 +196,7 @@ def _table(name: str, value: Any, rows: int | None, columns: int) -> Array:
 
 def _usable(name: str, values: Array) -> Array:
     """Refuse infinite or absurd inputs and stamps. A reading like that is merely an outlier."""
-    if name != "y" and (wild := np.abs(values) >= (LARGEST if name == "u" else math.inf)).any():
+    if name != "y" and np.count_nonzero(wild := np.abs(values) >= LARGEST if name == "u" else np.isinf(values)):
         row, column = np.argwhere(wild)[0]
         expected = f"below {LARGEST:g} in size" if name == "u" else "finite"
         raise InputError(f"{name} must be {expected}, got {values[row, column]}" + f" in row {row}" * (len(values) > 1))

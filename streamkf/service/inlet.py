@@ -5,9 +5,10 @@ from time import monotonic
 
 import zmq
 
+from streamkf.service.bursts import MOST_FRAMES
 from streamkf.service.config import Input, Setup
 from streamkf.service.endpoints import Socket
-from streamkf.service.ports import NOW, Port
+from streamkf.service.ports import Port
 from streamkf.service.roles import TURN, Inlet, Outlet
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Refusal
@@ -35,28 +36,19 @@ class SocketInlet(Inlet):
         await self.port.wait()
 
     def _turn(self, start: float) -> None:
-        receive, take, source = self.port.receive, self._table.take, self._source
+        ahead, take, source = self.port.ahead, self._table.take, self._source
         now, count = start, 0
-        try:
-            while now - start < TURN:
-                first = receive(NOW, False)
-                count += 1
-                if not first.more:
-                    take(source, b"", first.bytes, now)
-                elif not (second := receive(NOW, False)).more:
-                    take(source, first.bytes, second.bytes, now)
-                else:
-                    self._refuse_frames(first.bytes, now)
-                now = monotonic()
-        except zmq.Again:
-            pass
+        while now - start < TURN and (ahead or self.port.read_ahead()):
+            frames = ahead.popleft()
+            if len(frames) == 2:
+                take(source, frames[0], frames[1], now)
+            elif len(frames) == 1:
+                take(source, b"", frames[0], now)
+            else:
+                number = f"at least {MOST_FRAMES}" if len(frames) == MOST_FRAMES else len(frames)
+                self._table.refuse(Refusal("malformed", WRONG_FRAMES.format(number)), frames[0], now)
+            now, count = monotonic(), count + 1
         self.messages += count
-
-    def _refuse_frames(self, key: bytes, now: float) -> None:
-        frames = 3
-        while self.port.receive(NOW, False).more:
-            frames += 1
-        self._table.refuse(Refusal("malformed", WRONG_FRAMES.format(frames)), key, now)
 
     def mend(self, now: float) -> None:
         """Connect again where ZeroMQ has given up, once the messages from before have been read."""
@@ -74,7 +66,7 @@ class SocketInlet(Inlet):
 
     def abandon(self, flowing: bool) -> None:
         if flowing or self.waiting():
-            unread, most = 0, int(self.port.socket.rcvhwm) * max(self.port.connected, 1)
+            unread, most = 0, int(self.port.socket.rcvhwm) * max(self.port.connected, 1) + len(self.port.ahead)
             with suppress(zmq.Again):
                 while unread < most and self.port.message():
                     unread += 1

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from operator import itemgetter
 
 import zmq
 
@@ -32,21 +33,14 @@ class SocketOutlet(Outlet):
 
     def flush(self) -> None:
         """A burst wakes ZeroMQ's thread once, not for every message."""
-        socket, to_mark = self._socket, self._meter.to_mark
-        for topic, payload in self._pending:
-            if (to_mark := to_mark - len(payload)) >= 0 and not self.blocked:
-                try:
-                    send(socket, topic, NOW_AND_MORE)
-                    send(socket, payload, NOW)
-                    continue
-                except zmq.Again:
-                    pass
-            self._meter.to_mark = to_mark + len(payload)
+        pending, bursts, sent = self._pending, self.port.bursts, 0
+        if bursts and pending and not self.blocked and (size := _bytes(pending)) <= self._meter.to_mark:
+            sent = bursts.write(pending)
+            self._meter.to_mark -= size - _bytes(pending[sent:])
+        for topic, payload in pending[sent:]:
             if self.blocked or not self._send(topic, payload):
                 self._keep(topic, payload)
-            to_mark = self._meter.to_mark
-        self._meter.to_mark = to_mark
-        self._pending.clear()
+        pending.clear()
 
     def _send(self, topic: bytes, payload: bytes) -> bool:
         """Send one message with every care, and return whether that was possible."""
@@ -55,6 +49,7 @@ class SocketOutlet(Outlet):
             self.port.shed()
         elif marked and self._meter.held() > self._meter.limit:
             return False
+        passing = False
         try:
             send(self._socket, topic, NOW_AND_MORE)
         except zmq.Again:
@@ -63,11 +58,11 @@ class SocketOutlet(Outlet):
             # This send passes over the full subscriber, and so will all others until it has caught up.
             self._socket.set(zmq.XPUB_NODROP, 0)
             send(self._socket, topic, NOW_AND_MORE)
-            self.port.overflows += 1
+            self.port.overflows, passing = self.port.overflows + 1, True
             self.port.warn("a subscriber fell behind by limits.output_queue, and loses messages until it catches up")
         self._meter.to_mark -= len(payload)
         send(self._socket, self._meter.track(payload) if marked else payload, NOW)
-        if not self._waits:
+        if passing:
             self._socket.set(zmq.XPUB_NODROP, 1)
         return True
 
@@ -99,3 +94,7 @@ class SocketOutlet(Outlet):
     def close(self) -> None:
         """A reader that has left a backlog has had its time already."""
         self.port.close(0 if self._backlog else LINGER)
+
+
+def _bytes(messages: list[tuple[bytes, bytes]]) -> int:
+    return sum(map(len, map(itemgetter(1), messages)))

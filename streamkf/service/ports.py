@@ -6,13 +6,14 @@ filtering it, and a cancelled read could lose one.
 
 import asyncio
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 
 import zmq
 
 from streamkf.errors import InputError
+from streamkf.service import bursts
 from streamkf.service.allow_list import AllowList
 from streamkf.service.config import Link, Setup
 from streamkf.service.connections import Connections
@@ -26,7 +27,6 @@ log = logging.getLogger("streamkf")
 ACCEPT_QUEUE = 4096  # after a restart, every sensor connects at once
 LOGGED_HANDSHAKES = 1, 1 / 60  # at once, then a second
 REPLY_QUEUE = 10_000  # messages for each client
-MOST_FRAMES = 8  # of a message that are kept; more than any message may have
 
 # Plain integers and the backend's own method: pyzmq's enums and wrappers cost a microsecond a message.
 NOW, NOW_AND_MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
@@ -46,7 +46,10 @@ class Port(Complaints):
         self._handshakes = Throttle(*LOGGED_HANDSHAKES)
         self._jams: Counter[int] = Counter()
         self._shed_at = 0.0
-        self.receive: Callable[[int, bool], zmq.Frame] = self.socket.recv  # type: ignore[assignment]
+        self._receive: Callable[[int, bool], zmq.Frame] = self.socket.recv  # type: ignore[assignment]
+        self.bursts = bursts.Bursts(self.socket) if bursts.AVAILABLE else None
+        self.ahead: deque[list[bytes]] = deque()
+        """Messages that have left the socket's queue, and are the next to be taken."""
         self.overflows = 0
         self.problem: str | None = None
         if self._event == zmq.POLLIN:
@@ -88,7 +91,7 @@ class Port(Complaints):
 
     def possible(self) -> bool:
         """Return whether the socket can be read, or written. Its descriptor only says that something changed."""
-        if possible := bool(int(self.socket.get(zmq.EVENTS)) & self._event):
+        if possible := bool(int(self.socket.get(zmq.EVENTS)) & self._event or self.ahead):
             self._signal.set()
         return possible
 
@@ -100,14 +103,24 @@ class Port(Complaints):
         else:
             await self._signal.wait()
 
+    def read_ahead(self) -> bool:
+        """Bring whole messages from the socket into `ahead`. Return False if none waits."""
+        messages, more = self.bursts.read() if self.bursts else ([[]], True)
+        try:
+            while more:
+                frame = self._receive(NOW, False)
+                messages[-1] += [frame.bytes] * (len(messages[-1]) < bursts.MOST_FRAMES)
+                more = frame.more
+        except zmq.Again:
+            messages.pop()
+        self.ahead += messages
+        return bool(messages)
+
     def message(self) -> list[bytes]:
         """Return the next message's frames, or raise zmq.Again."""
-        frames = [(frame := self.receive(NOW, False)).bytes]
-        while frame.more:
-            frame = self.receive(NOW, False)
-            if len(frames) < MOST_FRAMES:
-                frames.append(frame.bytes)
-        return frames
+        if not (self.ahead or self.read_ahead()):
+            raise zmq.Again
+        return self.ahead.popleft()
 
     def request(self) -> tuple[list[bytes], list[bytes]]:
         """Return where a ROUTER's next message is from, with the empty frame that REQ adds, and its own frames."""
@@ -172,7 +185,7 @@ class Port(Complaints):
                     self.connections.cut([int(frame.get(zmq.SRCFD))])
             raise zmq.Again
 
-        self.receive = receive
+        self._receive, self.bursts = receive, None
 
     def close(self, linger: float = 0.0) -> None:
         """Close, leaving ZeroMQ `linger` seconds to deliver what is queued."""

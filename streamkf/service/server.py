@@ -34,6 +34,7 @@ log = logging.getLogger("streamkf")
 TICK = 0.1  # seconds between signs of life, which are also when connections are mended
 STALLED = 10.0  # seconds without a sign of life that make the service unwell
 REPORT_GAP = 0.001  # the least seconds between two gain messages, whatever the number of streams
+GIVING_WAY = 4.0  # gaps that are added to one in which the inputs kept the service busy
 SILENCE_LOOKS = 20_000  # streams looked at each second, at most, for whether they have fallen silent
 PAUSE = 2.0  # seconds without a tick, as when suspended, after which the wait for every sensor starts again
 DRAIN = 2.0  # the most seconds spent on queued messages when stopping
@@ -204,7 +205,12 @@ class Service:
                 if stream := self.table.unreported.get(key):
                     self.table.report(stream)
                     self.outlet.flush()
+                    before = self._busy()
                     await asyncio.sleep(REPORT_GAP)
+                    await asyncio.sleep(GIVING_WAY * min(self._busy() - before, REPORT_GAP))
+
+    def _busy(self) -> float:
+        return sum(inlet.busy for inlet in self.inlets)
 
     async def _watch_silence(self) -> None:
         silence, logged = self.table.silence, Throttle(*LOGGED_REFUSALS)

@@ -29,6 +29,7 @@ log = logging.getLogger("streamkf")
 APPLICATION_ID = int.from_bytes(b"SKFS")
 VERSION = 2
 SMALLEST_PAGE = 512  # bytes
+NEW_PAGE = 16_384  # bytes, in a new store: a filter fits into one page, which halves the cost of a checkpoint
 SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
 PAGE = 256  # rows read at once. Between two pages a reader holds no lock, so it keeps no service from starting
 
@@ -137,6 +138,7 @@ class Store:
             # With a write-ahead log, readers never wait, and a killed process leaves whole transactions.
             # The switch changes one page, and needs no journal, which a kill would leave for readers to trip on.
             if writer.execute("PRAGMA journal_mode").fetchone() != ("wal",):
+                writer.execute(f"PRAGMA page_size = {NEW_PAGE}")
                 writer.executescript("PRAGMA journal_mode = MEMORY; PRAGMA journal_mode = WAL")
             writer.execute("PRAGMA synchronous = NORMAL")
             if steps := "".join(_STEPS[_version(writer, self.path) :]):

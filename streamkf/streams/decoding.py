@@ -4,7 +4,8 @@ import re
 import struct
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import chain
+from functools import reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import msgspec
@@ -140,15 +141,17 @@ def own_H(value: Matrix, model: Model) -> Array:
 def batch_columns(batch: list[Sample], model: Model, channels: int) -> Columns:
     """Return a batch as arrays, with NaN for null."""
     y = _matrix("y", [sample.y for sample in batch], channels)
+    t, seq = _vector([sample.t for sample in batch]), _vector([sample.seq for sample in batch])
+    if not [each for each in batch if each.u is not None or each.accuracy is not None or each.H is not None]:
+        return Columns(y, None, t, seq)
     inputs = [sample.u for sample in batch]
     u = None if _absent(inputs) else _matrix("u", inputs, model.p)
-    t, seq = [sample.t for sample in batch], [sample.seq for sample in batch]
     stated, own = [sample.accuracy for sample in batch], [sample.H for sample in batch]
     accuracy = None if _absent(stated) else _matrix("accuracy", [accuracy_row(a, channels) for a in stated], channels)
     if not _absent(own) and len(batch) * model.H.size > MOST_H:
         raise Refusal("shape", f"a batch that brings H may have at most {MOST_H // model.H.size} samples of this model")
     H = None if _absent(own) else np.array([own_H(each, model) for each in own])
-    return Columns(y, u if model.p else None, _vector(t), _vector(seq), accuracy, H)
+    return Columns(y, u if model.p else None, t, seq, accuracy, H)
 
 
 def raw_columns(values: Array, channels: int) -> Columns:
@@ -168,11 +171,13 @@ def _vector(column: list[Any]) -> Array | None:
 
 def _matrix(name: str, rows: list[Any], size: int) -> Array:
     try:
+        if size == 1:
+            return _floats([cell for (cell,) in rows]).reshape(-1, 1)
         regular = set(map(len, rows)) == {size}
-    except TypeError:
+    except (TypeError, ValueError):
         regular = False
-    cells = chain.from_iterable(rows if regular else (as_row(name, row, size) for row in rows))
-    return _floats(list(cells)).reshape(len(rows), size)
+    cells: list[Any] = reduce(iadd, rows if regular else (as_row(name, row, size) for row in rows), [])
+    return _floats(cells).reshape(len(rows), size)
 
 
 def _floats(cells: list[Any]) -> Array:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import msgspec
 
+from streamkf.core.samples import Inbox
 from streamkf.core.spec import ModelSpec
 from streamkf.filter import AdaptiveFilter
 
@@ -33,12 +34,19 @@ class Rule:
         self.model = table.model()
         self.channels = 2 if self.model._traits.gps else self.model.m
         self.matches = re.compile(fnmatch.translate(table.streams)).match
+        self._inboxes: dict[bool, Inbox] = {}
 
     def patience(self, batch: int = 1) -> float:
         """Return the seconds that a stream may go without a sample after a message of `batch`. 0 is for ever."""
         if self.table.silence is not None:
             return self.table.silence
         return max(SILENT_SECONDS, self.model.dt * max(SILENT_PERIODS, SILENT_BATCHES * batch))
+
+    def inbox(self, filter: AdaptiveFilter) -> Inbox:
+        """Return the room that this rule's streams take turns to use, so that it stays in the processor's cache."""
+        if (bars := filter.options.error_bars) not in self._inboxes:
+            self._inboxes[bars] = filter._new_inbox()
+        return self._inboxes[bars]
 
     def start(self) -> AdaptiveFilter:
         """Return the filter of a new stream."""

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import fields
-from itertools import count, repeat
+from itertools import repeat
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from streamkf import gps
@@ -17,6 +18,9 @@ from streamkf.streams.decoding import Columns, accuracy_row, as_row, batch_colum
 from streamkf.streams.limits import Refusal
 from streamkf.streams.messages import Estimate, Event, Forecast, Sample, topic
 from streamkf.streams.rules import Rule
+from streamkf.streams.weaving import HOLE, weave
+
+WOVEN = 48  # samples in a batch, from which weaving its JSON is the quicker way
 
 
 class Stream:
@@ -26,12 +30,13 @@ class Stream:
     loaded, and `listed` says that the stream is in every list that a sample puts it in.
     """
 
-    __slots__ = "ahead filter key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
+    __slots__ = "ahead filter inbox key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
         self.m, self.ahead = rule.channels, rule.table.forecast
+        self.inbox = rule.inbox(filter)
         self.n = filter.stats.samples
         self.latest = b""
         self.seen, self.patience, self.listed = 0.0, rule.patience(), False
@@ -46,7 +51,7 @@ class Stream:
             u = as_row("u", u, self.rule.model.p) or None
         accuracy = None if sample.accuracy is None else accuracy_row(sample.accuracy, self.m)
         H = None if sample.H is None else own_H(sample.H, self.rule.model)
-        x, innovation, status, std, known = self.filter._feed(y, u, t, seq, accuracy, H)
+        x, innovation, status, std, known = self.filter._feed(self.inbox, y, u, t, seq, accuracy, H)
         estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std, known)
         self.n += 1
         if self.ahead:
@@ -58,31 +63,48 @@ class Stream:
         model, (*plain, accuracy, H) = self.rule.model, self._prepared(columns)
         samples.with_extras(model, self.filter._memory, samples.many_rows(model, *plain), accuracy, H, single=False)
 
-    def run(self, columns: Columns, batch: list[Sample] | None) -> tuple[list[Estimate], Mapping[str, int]]:
-        """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast."""
-        result = self.filter.run(*self._prepared(columns))
+    def run(
+        self, columns: Columns, batch: list[Sample] | None, json: bool = False
+    ) -> tuple[list[Any], Mapping[str, int]]:
+        """Answer the columns of a batch, or of a raw frame, and count the statuses. Only the last has a forecast.
+
+        For `json`, all the estimates but the last may come already encoded, as one item.
+        """
+        result, size = self.filter.run(*self._prepared(columns)), len(columns.y)
         statuses = None if result._all_ok() else result.status.tolist()
         x, innovation, std = self._shown(result, columns.y)
-        estimates = list(
-            map(
-                Estimate,
-                repeat(self.name),
-                count(self.n),
-                repeat(None) if columns.t is None else [sample.t for sample in batch or ()],
-                x.tolist(),
-                innovation.tolist(),
-                statuses or repeat("ok"),
-                repeat(None) if columns.seq is None else [sample.seq for sample in batch or ()],
-                repeat(None) if std is None else std.tolist(),
-            )
-        )
-        if statuses and not (known := result.known).all():
-            for row in np.flatnonzero(~known.all(axis=1)):
-                estimates[row].known = self._known(known[row].tolist())
-        self.n += len(estimates)
+        t = None if columns.t is None else [sample.t for sample in batch or ()]
+        seq = None if columns.seq is None else [sample.seq for sample in batch or ()]
+        unknown = np.flatnonzero(~(known := result.known).all(axis=1)) if statuses else ()
+        alike = size - 1 if json and size >= WOVEN and not len(unknown) and None not in (seq or ()) else 0
+        fields = range(self.n, self.n + size), t, x, innovation, statuses, seq, std
+        estimates = self._estimates(*(None if each is None else each[alike:] for each in fields))
+        for row in unknown:
+            estimates[row].known = self._known(known[row].tolist())
+        self.n += size
         if self.ahead:
             estimates[-1].forecast = self.forecast(self.ahead)
-        return estimates, Counter(statuses) if statuses else {"ok": len(estimates)}
+        woven = [self._woven(*(None if each is None else each[:alike] for each in fields))] if alike else []
+        return woven + estimates, Counter(statuses) if statuses else {"ok": size}
+
+    def _estimates(self, n: Any, t: Any, x: Any, innovation: Any, status: Any, seq: Any, std: Any) -> list[Any]:
+        lists = t or repeat(None), x.tolist(), innovation.tolist(), status or repeat("ok"), seq or repeat(None)
+        return list(map(Estimate, repeat(self.name), n, *lists, repeat(None) if std is None else std.tolist()))
+
+    def _woven(self, n: Any, t: Any, x: Any, innovation: Any, status: Any, seq: Any, std: Any) -> msgspec.Raw:
+        columns: list[Any] = [n]
+
+        def hole(column: Any) -> Any:
+            if column is None:
+                return None
+            lists = column.T.tolist() if isinstance(column, np.ndarray) else None
+            columns.extend(lists or [column])
+            return [HOLE] * len(lists) if lists else HOLE
+
+        shape = Estimate(
+            self.name, HOLE, hole(t), hole(x), hole(innovation), hole(status) or "ok", hole(seq), hole(std)
+        )
+        return weave(shape, columns)
 
     def _prepared(self, columns: Columns) -> Columns:
         return columns
@@ -120,7 +142,8 @@ class GpsStream(Stream):
     __slots__ = ()
 
     def step(self, sample: Sample) -> Estimate:
-        return self.run(batch_columns([sample], self.rule.model, self.m), [sample])[0][0]
+        estimate: Estimate = self.run(batch_columns([sample], self.rule.model, self.m), [sample])[0][0]
+        return estimate
 
     def _prepared(self, columns: Columns) -> Columns:
         if columns.H is not None:

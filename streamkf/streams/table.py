@@ -13,6 +13,7 @@ from streamkf.streams.rules import Rule, rule_for
 from streamkf.streams.silence import Absent, Silence
 from streamkf.streams.stream import Stream, open_stream
 from streamkf.streams.throttle import Throttle
+from streamkf.streams.weaving import weaving
 
 log = logging.getLogger("streamkf")
 
@@ -43,6 +44,9 @@ class Table:
         load: Callable[[str], bytes | None] | None = None,
     ) -> None:
         self._rules, self._limits, self._encode, self._emit, self._load = rules, limits, ENCODERS[encoding], emit, load
+        self._json = encoding == "json"
+        if self._json:
+            weaving.load()
         self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
         self.live: dict[bytes, Stream] = {}
         # Those of them whose next sample needs no second look. The others are silent, or from before a reload.
@@ -100,9 +104,9 @@ class Table:
             self._check_length(len(message) // stream.m)
             parts.append((stream, raw_columns(message, stream.m), None))
         for stream, columns, samples in parts:
-            estimates, statuses = stream.run(columns, samples)
+            estimates, statuses = stream.run(columns, samples, self._json)
             self._emit(stream.topic, self._encode(estimates))
-            stream.latest, stream.patience = self._encode(estimates[-1]), stream.rule.patience(len(estimates))
+            stream.latest, stream.patience = self._encode(estimates[-1]), stream.rule.patience(len(columns.y))
             for status, count in statuses.items():
                 self.statuses[status] += count
             self._touch(stream, now)

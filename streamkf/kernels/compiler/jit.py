@@ -22,7 +22,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they need no reference counts. Dividing by zero gives infinity.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ROWS = types.Array(types.float64, 2, "C")
-_SIGNATURE = types.Array(types.float64, 1, "C"), _ROWS, _ROWS  # of every entry: a memory, rows in, and rows out
+_SIGNATURE = (
+    types.Array(types.float64, 1, "C"),
+    _ROWS,
+    _ROWS,
+)  # of the filter's entries: a memory, rows in, and rows out
 _COMPILING = threading.Lock()
 
 
@@ -88,9 +92,9 @@ def forked_with_room(function: Function) -> Function:
 class Entry:
     """A kernel that Python calls. It releases the GIL, and is cached wherever a folder can be written."""
 
-    def __init__(self, function: Callable[..., int]) -> None:
+    def __init__(self, function: Callable[..., int], signature: tuple[Any, ...] = _SIGNATURE) -> None:
         function.__qualname__ += f"_{fingerprint()}"
-        self._function = function
+        self._function, self._signature = function, signature
         self._loaded: Callable[..., int] | None = None
 
     def is_ready(self) -> bool:
@@ -99,7 +103,7 @@ class Entry:
         return bool(self._loaded or (seal and seal.is_intact()))
 
     def load(self) -> Callable[..., int]:
-        """Return the machine code. It checks no types: it takes a buffer and two C-ordered tables of doubles."""
+        """Return the machine code. It does not check its arguments against the signature."""
         if self._loaded is None:
             with _COMPILING:
                 self._loaded = self._loaded or self._load()
@@ -133,7 +137,7 @@ class Entry:
     def _compile(self, seal: Seal | None, **options: Any) -> Callable[..., int]:
         dispatcher = numba.njit(nogil=True, cache=seal is not None, **_OPTIONS, **options)(self._function)
         try:
-            dispatcher.compile(_SIGNATURE)
+            dispatcher.compile(self._signature)
         except OSError:
             if not dispatcher.overloads:  # otherwise it was only the saving that failed, as on a full disk
                 raise
@@ -141,4 +145,4 @@ class Entry:
             if seal and not dispatcher.stats.cache_hits:
                 seal.close()
         self._dispatcher = dispatcher  # which keeps the code alive
-        return cast(Callable[..., int], dispatcher.overloads[_SIGNATURE].entry_point)
+        return cast(Callable[..., int], dispatcher.overloads[self._signature].entry_point)
