@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import msgspec
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
 from streamkf.core import gains, noise, samples, saved, setup
@@ -26,6 +27,7 @@ from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, No
 
 # Options that a saved filter can be given without a change to anything that it has learned.
 _LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap"
+_DOUBLE = np.dtype(np.float64)
 # The service asks for events after every message, so these two counts are read straight from their words.
 _READ, _WRITTEN = (dict(Memory.fields())[f"events.{name}"].slot for name in ("read", "written"))
 
@@ -105,7 +107,13 @@ class AdaptiveFilter:
         """
         if (inbox := self._inbox) is None:
             inbox = self._inbox = self._new_inbox()
-        row = inbox.put(y, u, t, seq)
+        if type(y) is ndarray and u is None and t is None and seq is None and y.dtype is _DOUBLE:
+            try:
+                inbox.y[:], row = y, inbox.bare
+            except (TypeError, ValueError):
+                row = inbox.put(y, u, t, seq)
+        else:
+            row = inbox.put(y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
             row = samples.with_extras(self._model, self._memory, row, accuracy, H, single=True)
         if self._advance(self._buffer, row, inbox.answers) < 0:
@@ -141,7 +149,10 @@ class AdaptiveFilter:
         H: ArrayLike | None = None,
     ) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
-        answers = self._answer_all(self._rows(y, u, t, seq, accuracy, H))
+        if all(each is None for each in (u, t, seq, accuracy, H, self._delay)) and not self._needs_H:
+            answers = self._answer_all(samples.bare_rows(self._model, y))
+        else:
+            answers = self._answer_all(self._rows(y, u, t, seq, accuracy, H))
         return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
 
     def _rows(self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any, H: Any) -> Array:

@@ -25,15 +25,16 @@ _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 class Inbox:
     """Room for one sample and its answer. Plain numbers are packed straight in, which makes `step` quick."""
 
-    __slots__ = ("_bare", "_full", "_held", "_model", "_pack_all", "_pack_y", "answer", "answers")
+    __slots__ = ("_full", "_held", "_model", "_pack_all", "_pack_y", "answer", "answers", "bare", "y")
 
     def __init__(self, model: Model, width: int) -> None:
         self.answers: Array = np.empty((1, width))
         self.answer: Array = self.answers[0]
         self._model, self._held = model, (NAN,) * model.p
-        self._bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
-        self._full: Array = self._bare.copy()
-        self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self._bare.data.cast("B"), 0)
+        self.bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
+        self._full: Array = self.bare.copy()
+        self.y: Any = self.bare[0, : model.m].data  # takes an array of m doubles, and refuses anything else
+        self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self.bare.data.cast("B"), 0)
         self._pack_all = partial(struct.Struct(f"{self._full.size}d").pack_into, self._full.data.cast("B"), 0)
 
     def put(self, y: Any, u: Any, t: Any, seq: Any) -> Array:
@@ -43,7 +44,7 @@ class Inbox:
             readings = y.tolist() if kind is np.ndarray else y if kind is list else (y,) if kind in _PLAIN else ()
             if u is None and t is None and seq is None:
                 self._pack_y(*readings)
-                return self._bare
+                return self.bare
             inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
             time, count = NAN if t is None else t, NAN if seq is None else seq
             stamped = type(time) in _PLAIN and type(count) in _PLAIN and not (math.isinf(time) or math.isinf(count))
@@ -88,6 +89,11 @@ def many_rows(model: Model, y: Any, u: Any, t: Any, seq: Any) -> Array:
             rows[:, start : start + size] = _usable(name, _table(name, value, len(rows), size))
         start += size
     return rows
+
+
+def bare_rows(model: Model, y: Any) -> Array:
+    """Return N samples that are readings alone, mostly without a copy."""
+    return np.require(_table("y", y, None, model.m), requirements=["C", "A"])
 
 
 def with_extras(model: Model, f: Memory, rows: Array, accuracy: Any, H: Any, single: bool) -> Array:

@@ -1,6 +1,7 @@
 """The way of one sample through the filter: clock, readings, update, learning.
 
 A sample is a row [y, u, t, seq], with NaN for whatever is not given. It may go on with [accuracy], and then with [H].
+If there is nothing but y, it may end there.
 Its answer is a row [state, predicted, innovation, innovation_std, marks, status], and [std] if error bars are on.
 """
 
@@ -53,7 +54,8 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
         sample, answer = samples[row], answers[row]
         for j in range(m):
             work.y[j] = sample[j]
-        t, seq, periods = sample[m + p], sample[m + p + 1], 1.0
+        bare, periods = len(sample) == m, 1.0
+        t, seq = (math.nan, math.nan) if bare else (sample[m + p], sample[m + p + 1])
         if not (math.isnan(t) and math.isnan(seq) and f.clock.source == UNSTAMPED):
             periods = periods_since_last(f, t, seq)
         if f.settings.traced:
@@ -63,7 +65,7 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
         else:
             if periods != 1 or f.form.awake or not f.clock.regular or len(sample) > m + p + 2:
                 _move_on(f, periods, sample[m + p + 2 :])
-            for k in range(p):
+            for k in range(0 if bare else p):
                 if not math.isnan(sample[m + k]):
                     f.track.u[k] = sample[m + k]
             _filter(f, answer)

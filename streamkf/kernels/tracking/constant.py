@@ -23,7 +23,7 @@ from streamkf.kernels.algebra.linalg import (
     multiply,
     transform,
 )
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, padded, whole
 
 if TYPE_CHECKING:
@@ -74,6 +74,11 @@ def steady_update(f: Memory) -> None:
 @kernel
 def whiten(f: Memory) -> None:
     """Find F, W and z for the channels present."""
+    _whiten(f)
+
+
+@forked
+def _whiten(f: Memory) -> None:
     work, S, F, root = f.work, f.covariance.S, f.work.mm1, f.work.mm2
     multiply(work.HD, f.system.H, f.track.D)
     add_product(F, S, 1.0, work.HD, f.system.Ht)
