@@ -1,6 +1,7 @@
 """The filter."""
 
 from functools import partial
+from math import nan
 from typing import Any, Self
 
 import msgspec
@@ -129,7 +130,11 @@ class AdaptiveFilter:
         self, inbox: samples.Inbox, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
     ) -> tuple[list[float], list[float], str, list[float] | None, list[bool] | None]:
         """`step` for the service. It wants lists: state, innovation, status, error bars, and `known` unless all are."""
-        given = inbox.put_decoded(y, u, t, seq)
+        if u is None and None not in y and (t is None or t - t == 0):  # a decoder has seen to the types, and to `seq`
+            inbox.pack_all(*y, *inbox.held, nan if t is None else t, nan if seq is None else seq)
+            given = inbox.full
+        else:
+            given = inbox.put(y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
             given = samples.with_extras(self._model, self._memory, given, accuracy, H, single=True)
         if self._advance(self._buffer, given, inbox.answers) < 0:

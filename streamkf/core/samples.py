@@ -25,17 +25,17 @@ _PLAIN = frozenset({float, int, np.float64, np.float32, np.int64})
 class Inbox:
     """Room for one sample and its answer. Plain numbers are packed straight in, which makes `step` quick."""
 
-    __slots__ = ("_full", "_held", "_model", "_pack_all", "_pack_y", "answer", "answers", "bare", "y")
+    __slots__ = ("_model", "_pack_y", "answer", "answers", "bare", "full", "held", "pack_all", "y")
 
     def __init__(self, model: Model, width: int) -> None:
         self.answers: Array = np.empty((1, width))
         self.answer: Array = self.answers[0]
-        self._model, self._held = model, (NAN,) * model.p
+        self._model, self.held = model, (NAN,) * model.p
         self.bare: Array = np.full((1, model.m + model.p + 2), NAN)  # never holds more than y
-        self._full: Array = self.bare.copy()
+        self.full: Array = self.bare.copy()
         self.y: Any = self.bare[0, : model.m].data  # takes an array of m doubles, and refuses anything else
         self._pack_y = partial(struct.Struct(f"{model.m}d").pack_into, self.bare.data.cast("B"), 0)
-        self._pack_all = partial(struct.Struct(f"{self._full.size}d").pack_into, self._full.data.cast("B"), 0)
+        self.pack_all = partial(struct.Struct(f"{self.full.size}d").pack_into, self.full.data.cast("B"), 0)
 
     def put(self, y: Any, u: Any, t: Any, seq: Any) -> Array:
         """Return the sample as a (1, width) array, which the next call may overwrite."""
@@ -45,22 +45,15 @@ class Inbox:
             if u is None and t is None and seq is None:
                 self._pack_y(*readings)
                 return self.bare
-            inputs = self._held if u is None else u if type(u) is list else np.ravel(u).tolist()
+            inputs = self.held if u is None else u if type(u) is list else np.ravel(u).tolist()
             time, count = NAN if t is None else t, NAN if seq is None else seq
             stamped = type(time) in _PLAIN and type(count) in _PLAIN and not (math.isinf(time) or math.isinf(count))
             if stamped and len(readings) == self._model.m and (u is None or _size(inputs) < LARGEST):
-                self._pack_all(*readings, *inputs, time, count)
-                return self._full
+                self.pack_all(*readings, *inputs, time, count)
+                return self.full
         except (struct.error, TypeError, ValueError, OverflowError):
             pass  # the full check below finds the words for it, or the meaning
         return _one_row(self._model, y, u, t, seq)
-
-    def put_decoded(self, y: list[Any], u: Any, t: float | None, seq: float | None) -> Array:
-        """The same for what a decoder has already typed: m readings, and a finite `seq` or none."""
-        if u is None and None not in y and (t is None or t - t == 0):
-            self._pack_all(*y, *self._held, NAN if t is None else t, NAN if seq is None else seq)
-            return self._full
-        return self.put(y, u, t, seq)
 
 
 def _size(inputs: Any) -> float:

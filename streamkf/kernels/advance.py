@@ -12,6 +12,7 @@ from streamkf.kernels.bank.doze import is_dozing
 from streamkf.kernels.bank.update import LARGEST_STATE, VAGUEST, finish_block, lose, predict_block, update_block
 from streamkf.kernels.compiler.jit import Entry, forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, child
+from streamkf.kernels.compiler.simd import ROW_PACK, prefetch
 from streamkf.kernels.control import control
 from streamkf.kernels.handover import (
     COAST,
@@ -36,6 +37,7 @@ from streamkf.kernels.tracking.readings import excess_turns, state_accuracy, tak
 
 STATUSES = "ok", "partial", "missing", "outlier", "late"
 OK, PARTIAL, MISSING, OUTLIER, TOO_LATE = range(len(STATUSES))
+HOT = 768  # words at a buffer's start, which hold all that a calm sample of a small model touches
 REJECTED, UNSEEN = 1, 2  # a channel's marks: its reading was wrong, and its block has never had one
 
 
@@ -44,6 +46,8 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
 
     If Python has left a request in the memory, carry that out instead.
     """
+    for word in range(0, HOT, ROW_PACK):  # among thousands of streams, each line would otherwise be waited for in turn
+        prefetch(buffer, word)
     f = attach(buffer)
     work, m, p = f.work, len(f.work.y), len(f.track.u)
     if work.request:

@@ -98,7 +98,7 @@ class Port(Complaints):
     async def wait(self) -> None:
         """Return when `possible`, and let other tasks run first in any case."""
         self._signal.clear()
-        if self.possible():
+        if self.ahead or self.possible():
             await asyncio.sleep(0)
         else:
             await self._signal.wait()

@@ -11,7 +11,7 @@ from streamkf.streams.throttle import Throttle
 
 log = logging.getLogger("streamkf")
 
-TURN = 0.0003  # seconds that one task may work before the others get to: short beside a 1 kHz period
+TURN = 0.0005  # seconds that one task may work before the others get to: short beside a 1 kHz period
 QUIET = 0.05  # when stopping, inputs that were silent this long have nothing more on its way
 LINGER = 2.0  # the most seconds left to readers, when stopping, to take what is queued for them
 

@@ -105,6 +105,21 @@ def cells(typing: Any, array: Any) -> Any:
     return kind(array), emit
 
 
+@_intrinsic
+def prefetch(typing: Any, row: Any, index: Any) -> Any:
+    """Start to bring an element's cache line from memory, without waiting for it."""
+
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        address = builder.bitcast(builder.gep(array_parts(context, builder, row, arguments[0])[0], arguments[1:]), byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])  # to read, to keep close, and as data
+        return context.get_dummy_value()
+
+    return types.none(row, types.intp), emit
+
+
 def _broadcast(builder: Any, value: Any, width: int) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
