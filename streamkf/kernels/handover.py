@@ -16,7 +16,8 @@ from streamkf.kernels.bank.doze import ASLEEP, AWAKE, DOZING, ONSET, fan_out, is
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.bank.ladder import CALM, sensor_variance
 from streamkf.kernels.bank.mixing import pooled
-from streamkf.kernels.bank.update import LARGEST_STATE, STATE
+from streamkf.kernels.bank.progress import STATE
+from streamkf.kernels.bank.update import LARGEST_STATE
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, first_lane, padded, real, whole
 from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, maximum

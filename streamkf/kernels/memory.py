@@ -15,8 +15,8 @@ from streamkf.kernels.algebra.riccati import Riccati
 from streamkf.kernels.bank.filters import Filters, Scratch
 from streamkf.kernels.bank.hypotheses import Weights
 from streamkf.kernels.bank.mixing import Rates
+from streamkf.kernels.bank.progress import Progress
 from streamkf.kernels.bank.transition import Transition
-from streamkf.kernels.bank.update import Progress
 from streamkf.kernels.compiler.record import Array, Record, Wholes, compile_record, lanes, padded, part, real, whole
 from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.events import Counters, Events

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamkf.core import gains, setup
 from streamkf.core.saved.arrays import Arrays, Named, Selection, places
-from streamkf.kernels.bank.update import CONTEST
+from streamkf.kernels.bank.progress import CONTEST
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model

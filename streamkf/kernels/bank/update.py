@@ -21,12 +21,12 @@ from streamkf.kernels.bank.ladder import (
     usable_rungs,
 )
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
+from streamkf.kernels.bank.progress import CONTEST, EVERYTHING, OTHER_STREAM, watch_reading, watch_scale
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, first_lane, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
+from streamkf.kernels.compiler.record import first_lane
+from streamkf.kernels.compiler.simd import broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
-from streamkf.kernels.learning.covariance import LONGEST_MEMORY
 from streamkf.kernels.learning.descent import mark_exact
 from streamkf.kernels.learning.scoring import (
     REGIME,
@@ -52,44 +52,8 @@ if TYPE_CHECKING:
 LARGEST_STATE = 1e140  # its square must not overflow
 VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
-CONTEST = 24.0, 60.0  # the rungs contend for the first number of samples and two memories, and at most the second
 OUTDONE = 3.0  # a rung replaces calm when it has lately led this many times as much
-FALSE_START = 1e3  # the scale falls this far during the contest: an early reading was wild
-OTHER_STREAM = 1e6  # it has moved this far since the last calm: nothing that was learned applies
-ASTRAY = 30.0  # errors this many times the readings' own changes, YOUNG times in a row, show a state gone astray
-HUSHED = 1e-3  # squared errors this small, as often, show a channel whose noise was taken for far too loud
-NOISELESS = 1e-4  # errors this much smaller than those changes are no sign of anything, however they fall
 HABIT = 3.0  # the most jumps that count beyond a fresh start
-STATE, EVERYTHING = 1, 2
-
-
-class Progress(Record):
-    """How far a block has come."""
-
-    lost: int = whole()  # the state starts afresh at the next reading
-    misled: int = whole()  # and with it, the scale (STATE) or all that was learned (EVERYTHING)
-    ahead: int = whole()  # the filters were given a prediction, so they stand at the next sample already
-    begun: int = whole()  # it has ever started
-    astray: Array = real("m")  # readings in a row whose errors were far larger than their changes
-    hushed: Array = real("m")  # readings in a row whose errors were far smaller than expected
-    bursting: Array = real("m")  # readings in a row in a burst
-    noiseless: int = whole()  # the last error was far smaller
-    placed: Array = real("m")  # readings since the state started
-    waited: Array = real("m")  # periods since the channel's last update
-    pending: Array = real("m")  # the sum of the residuals that are being averaged,
-    averaged: Array = real("m")  # and their number
-    dropping: Array = real("m")  # the recent share of readings found wrong
-    scaled: int = whole()  # the scale has been seen
-    scale: float = real()  # its largest value in the contest, and later that of the last calm
-    mean_scale: float = real()  # its mean over the present calm
-    samples: float = real()
-    adopted: int = whole()  # calm has taken some rung's noise,
-    just_adopted: int = whole()  # and did so in the sample in hand
-    weighed: int = whole()  # that sample had a reading to weigh
-    calm: float = real()  # samples in a row with calm in the pool
-    recent: Lanes = lanes()  # each lane's recent share of the pool
-    uneventful: float = real()  # calm samples in a row in which no reading was wrong
-    memories: float = real()  # the sum of the leader's gains h K
 
 
 @forked
@@ -218,7 +182,7 @@ def _update_block(f: Memory, block: Block) -> None:
     if is_dozing(block):
         progress.samples, progress.calm = progress.samples + 1, progress.calm + 1
         progress.uneventful, block.noise.window = progress.uneventful + 1, block.noise.window + 1
-        _watch_scale(f, first_lane(block))
+        watch_scale(f, first_lane(block))
         return
     if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
         progress.misled = EVERYTHING
@@ -236,7 +200,7 @@ def _update_block(f: Memory, block: Block) -> None:
     progress.uneventful = min(progress.uneventful + 1, progress.calm) * (lane(filters.dropped, block.weights.lead) == 0)
     progress.recent += (block.rates.share - progress.recent) * (1 / min(progress.samples / 2 + 1, REGIME / 2))
     block.noise.window += _teaches_calm(block)
-    _watch_scale(f, block)
+    watch_scale(f, block)
 
 
 @forked
@@ -306,19 +270,7 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     z = lane(filters.e, lead) * math.sqrt(lane(true_precision(block), lead) / lane(filters.F, lead))
     f.work.z[channel] = z if weighed else math.nan
     if weighed and f.readings.change[channel]:
-        ratio = abs(lane(filters.e, lead)) / f.readings.change[channel]
-        # A run of wrong readings may last a while, but not for ever.
-        progress.astray[j] = (progress.astray[j] + (1.0 if lane(taken, lead) else 0.1)) * (ratio > ASTRAY)
-        progress.hushed[j] = (progress.hushed[j] + 1) * (lane(filters.square, lead) < HUSHED)
-        if progress.hushed[j] >= YOUNG and len(progress.hushed) > 1 and f.settings.learns_gain:
-            noise.young[j], progress.hushed[j] = YOUNG, 0.0  # this sensor alone has grown quieter
-            progress.misled = progress.misled if progress.adopted else EVERYTHING
-        progress.bursting[j] = (progress.bursting[j] + 1) * (lane(filters.stride[j], lead) > 0)
-        if progress.bursting[j] > REGIME and f.settings.learns_gain:
-            progress.misled = EVERYTHING  # that is no burst any more, but noise beyond the ladder
-        progress.noiseless = ratio < NOISELESS
-        if progress.astray[j] >= YOUNG and f.settings.learns_cov and (lane(taken, lead) or len(progress.astray) == 1):
-            progress.misled = max(progress.misled, STATE if progress.adopted else EVERYTHING)
+        watch_reading(f, block, j, lane(taken, lead) > 0)
     if not f.form.fixed:
         plain = len(work.h) == d and not f.work.own_H
         mark_exact(f, channel, work.R / lane(filters.F, lead) if plain and weighed else 1.0, noise.evidence)
@@ -447,16 +399,3 @@ def _adopt(f: Memory, block: Block) -> None:
     block.noise.backing = min(block.progress.samples, REGIME)
     set_ladder(block)
     set_rates(f, block)
-
-
-@inlined
-def _watch_scale(f: Memory, block: Block) -> None:
-    progress, lead = block.progress, block.weights.lead
-    scale = 1 / lane(block.filters.precision, lead)
-    if not progress.adopted or not progress.scale:
-        progress.scale = max(progress.scale, scale)
-    bound = OTHER_STREAM if progress.adopted else FALSE_START
-    sure = lane(block.filters.dof, lead) >= (CONTEST[0] if progress.adopted else YOUNG)
-    if sure and not (1 / bound < scale / progress.scale < bound or progress.noiseless) and f.settings.learns_cov:
-        progress.misled = EVERYTHING
-    progress.mean_scale += (scale - progress.mean_scale) / min(max(progress.calm, 1.0), LONGEST_MEMORY)
