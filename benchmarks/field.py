@@ -13,14 +13,15 @@ from benchmarks import peers
 from benchmarks.accuracy import figure, heading, row
 from benchmarks.cases import GROUPS
 from benchmarks.scenes import SCENES
-from benchmarks.yardsticks import integrators, rms
-from streamkf import AdaptiveFilter
+from benchmarks.yardsticks import draw, integrators, rms
+from streamkf import AdaptiveFilter, Model
 
 SEEDS = 5
 RIVALS = {"tuned": "the best fixed filter", "oracle": "the oracle", "no resets": "the same with no resets"}
 BESIDE_PEERS = "a point rests and darts", "pouring on a scale", "a moored ship departs", "manoeuvres"
 
 # A mechanism is switched off by a setting where there is one, and otherwise by a constant of the kernels.
+NEVER_DOZING = {"DROWSY": 1e18}
 SWITCHES = {
     "nothing": ({}, {}),
     "the ladder": ({"ladder": False}, {}),
@@ -31,7 +32,7 @@ SWITCHES = {
     "heavy tails": ({}, {"TAILS": (1.0, 0.0, 0.2)}),
     "learned rates": ({}, {"COUNT_MEMORY": 1.0}),
     "the sentinel": ({}, {"SUSPICION": 1e9, "CONVICTION": 2e9}),
-    "the constant gain": ({"may_fix": False}, {}),
+    "the constant gain": ({"may_fix": False}, NEVER_DOZING),
 }
 SWITCHED_SCENES = (
     "a point rests and darts",
@@ -42,6 +43,16 @@ SWITCHED_SCENES = (
     "a sensor is loud in spells",
 )
 SWITCHED_CASES = ("changes", "velocity, Q /100"), ("steady", "velocity, 3 axes")
+DOZED = 6000, 300  # samples of calm, and those that are scored after it
+CHANGES = {
+    "none": {},
+    "a manoeuvre": {"push": 1.0},
+    "a jump": {"jump": 3.0},
+    "Q x100": {"q": 100},
+    "Q /100": {"q": 0.01},
+    "R x100": {"r": 100},
+    "R /100": {"r": 0.01},
+}
 
 
 def made(make, seeds=SEEDS):
@@ -89,11 +100,22 @@ def beside_the_peers():
         row(name, *(f"{figure(scene.ratio(track))} ({scene.worst(track):.1f})" for track in tracks))
 
 
-def switched_off(name):
-    """Return the figures without one mechanism. Constants count only in a process that has yet to compile."""
-    settings, constants = SWITCHES[name]
+def override(constants):
+    """Constants count only in a process that has yet to compile."""
     for module in [module for key, module in sys.modules.items() if key.startswith("streamkf.kernels.")]:
         vars(module).update({key: value for key, value in constants.items() if key in vars(module)})
+
+
+def in_own_process(name, compiling):
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if compiling else {})
+        return json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=environment))
+
+
+def switched_off(name):
+    """Return the figures without one mechanism."""
+    settings, constants = SWITCHES[name]
+    override(constants)
 
     def follow(model, y, **samples):
         f = AdaptiveFilter(model, **{key: value for key, value in settings.items() if key != "may_fix"})
@@ -116,17 +138,42 @@ def what_each_earns():
     text = f"The same figure with one mechanism switched off. Median of {SEEDS} seeds."
     heading("What each mechanism earns", text, "Without", *SWITCHED_SCENES, *(name for _, name in SWITCHED_CASES))
     for name, (_, constants) in SWITCHES.items():
-        with tempfile.TemporaryDirectory() as cache:
-            environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if constants else {})
-            answer = subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=environment)
-        row(name, *map(figure, json.loads(answer)))
+        row(name, *map(figure, in_own_process(name, bool(constants))))
+
+
+def after_a_calm(seed, q=1.0, r=1.0, push=0.0, jump=0.0):
+    """Return the RMS error of each state just after a change, on a track with uneven times."""
+    rng, (calm, scored) = np.random.default_rng(seed), DOZED
+    t, after = np.cumsum(rng.uniform(0.05, 0.15, calm + scored)), np.arange(calm + scored) >= calm
+    A, Q = integrators(2, t, 0.01)
+    x, pushed = draw(rng, A, Q * np.where(after, q, 1)[:, None, None]), np.clip(t - t[calm], 0, 3)
+    x += push * np.column_stack([pushed * (t - t[calm] - pushed / 2), pushed]) + np.outer(after, [jump, 0])
+    y = rng.normal(x[:, 0], 0.1 * np.where(after, r, 1) ** 0.5)
+    return rms((AdaptiveFilter(Model.constant_velocity(0.1)).run(y, t=t).state - x)[calm:]).tolist()
+
+
+def after_each_change(constants):
+    override(constants)
+    return [[after_a_calm(seed, **change) for seed in range(4 * SEEDS)] for change in CHANGES.values()]
+
+
+def what_dozing_costs():
+    text = (
+        f"RMS error over that of a bank that never dozes, in the {DOZED[1]} samples after a change that ends a calm of "
+        f"{DOZED[0]:,}.\nUneven times, and the geometric mean of {4 * SEEDS} seeds."
+    )
+    heading("What dozing costs", text, "State", *CHANGES)
+    ratios = np.exp(np.log(np.divide(after_each_change({}), in_own_process("awake", True))).mean(axis=1))
+    for state, figures in zip(("position", "velocity"), ratios.T, strict=True):
+        row(state, *map(figure, figures))
 
 
 def main():
     against_their_rivals()
     beside_the_peers()
     what_each_earns()
+    what_dozing_costs()
 
 
 if __name__ == "__main__":
-    print(json.dumps(switched_off(sys.argv[1])))
+    print(json.dumps(after_each_change(NEVER_DOZING) if sys.argv[1] == "awake" else switched_off(sys.argv[1])))

@@ -29,12 +29,16 @@ def warm_up(setup: "Setup", path: Path, say: Callable[[str], None]) -> None:
 
     That finds bad settings, and leaves no first-time cost for a real sample to pay.
     """
+    from streamkf.service import bursts
     from streamkf.service.config import blame
     from streamkf.streams.decoding import Columns
     from streamkf.streams.messages import Sample
     from streamkf.streams.stream import open_stream
+    from streamkf.streams.weaving import weaving
 
     compile_loudly(say)
+    for entry in (weaving, *bursts.LOOPS * bursts.AVAILABLE):
+        entry.load()
     for i, rule in enumerate(setup.rules):
         with blame(f"{path}: model[{i}]"):
             stream = open_stream("", rule, rule.start())

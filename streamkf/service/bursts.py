@@ -95,7 +95,7 @@ def _write(socket: int, packed: Bytes) -> int:
     return sent
 
 
-_reading, _writing = (Entry(loop, (_WORD, types.Array(types.uint8, 1, "C"))) for loop in (_read, _write))
+LOOPS = [Entry(loop, (_WORD, types.Array(types.uint8, 1, "C"))) for loop in (_read, _write)]
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(list[list[bytes]]).decode
 
 
@@ -104,7 +104,7 @@ class Bursts:
 
     def __init__(self, socket: Socket) -> None:
         self._socket, self._room = socket, np.empty(ROOM, np.uint8)
-        self._read, self._write = _reading.load(), _writing.load()
+        self._read, self._write = (loop.load() for loop in LOOPS)
 
     def read(self) -> tuple[list[list[bytes]], bool]:
         """Return some of the messages that wait, and whether the last one has more frames to be read."""

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
 
 ALERT = 4.0  # deviations: a single error this large wakes the bank, and teaches the gain no more than one of this size
-SUSPICION = 6.0  # the log-likelihood ratio that wakes it; one calm channel is above that for 4% of its time
+SUSPICION = 6.0  # the log-likelihood ratio that wakes it; by chance, one calm channel keeps it awake for 4% of the time
 CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
 HAPHAZARD = 4.0  # a lower ratio is no sign of a manoeuvre: it would only make a louder sensor pass for one
 CROWD = 8  # up to this many channels raise SUSPICION, so that together they give no more false alarms than one
