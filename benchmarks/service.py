@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks.service_rig import Client, Message, Row, batches, print_table, relay, samples, service, singles
 
 ROUNDS = 5  # the service and its peer take turns, and each gives its median
+CPU_ROUNDS = 16  # CPU time comes in coarse ticks, and swings with how the threads interleave, so these are summed
 MESSAGES = 40_000  # in a round
 BATCH = 256
 BATCHES = 400  # in a round
@@ -17,24 +18,25 @@ NEWCOMERS = 1_000
 SHAPES = {1: "(2, 1)", 3: "(6, 3)"}  # (n, m), by the tracker's axes
 
 
-def _rounds(messages: list[Message]) -> Iterator[list[Message]]:
-    size = len(messages) // ROUNDS
-    return (messages[k * size : (k + 1) * size] for k in range(ROUNDS))
+def _rounds(messages: list[Message], rounds: int = ROUNDS) -> Iterator[list[Message]]:
+    size = len(messages) // rounds
+    return (messages[k * size : (k + 1) * size] for k in range(rounds))
 
 
 def message_cost(dims: int) -> Row:
+    parts = _rounds(singles(samples(CPU_ROUNDS * MESSAGES, dims)), CPU_ROUNDS)
     with service(dims) as ours, relay() as theirs:
-        costs = [(ours.cpu(part), theirs.cpu(part)) for part in _rounds(singles(samples(ROUNDS * MESSAGES, dims)))]
-    mine, peer = np.median(costs, axis=0) * 1e6
+        costs = [(ours.cpu(part), theirs.cpu(part)) for part in parts]
+    mine, peer = np.mean(costs, axis=0) * 1e6
     what = f"CPU for each JSON message, {SHAPES[dims]}"
     return what, f"{mine:.1f} µs", f"{peer:.1f} µs, a bare relay", f"{mine / peer:.2f}"
 
 
 def batch_cost(dims: int) -> Row:
-    parts = _rounds(batches(samples(3 * ROUNDS * BATCHES * BATCH, dims), BATCH))
+    parts = _rounds(batches(samples(2 * CPU_ROUNDS * BATCHES * BATCH, dims), BATCH), CPU_ROUNDS)
     with service(dims) as ours, relay(batched=True) as theirs:
         costs = [(ours.cpu(part, window=20), theirs.cpu(part, window=20)) for part in parts]
-    mine, peer = np.median(costs, axis=0) * 1e6
+    mine, peer = np.mean(costs, axis=0) * 1e6
     what = f"CPU for each JSON batch of {BATCH}, {SHAPES[dims]}"
     return what, f"{mine:.0f} µs", f"{peer:.0f} µs, a relay of batches", f"{mine / peer:.2f}"
 

@@ -75,8 +75,7 @@ class AdaptiveFilter:
         self._plain = PlainLearner(options.learner) if options.learner else None
         self._one, self._many = columns(model, model.states, options.error_bars)
         self._words, self._advance = memory.words, advance.load()
-        self._needs_H = model._traits.regression
-        self._inbox: samples.Inbox | None = None
+        self._inbox, self._needs_H = samples.Inbox(model, self._one.width), model._traits.regression
         self._delay: DelayLine | None = None
 
     def _restart(self) -> None:
@@ -106,8 +105,7 @@ class AdaptiveFilter:
         sensor's own counter, which decides where both come. `accuracy` is the readings' own standard deviation, up to
         a factor that is learned, and is held too. `H` replaces the model's for this sample.
         """
-        if (inbox := self._inbox) is None:
-            inbox = self._inbox = self._new_inbox()
+        inbox = self._inbox
         if type(y) is ndarray and u is None and t is None and seq is None and y.dtype is _DOUBLE:
             try:
                 inbox.y[:], row = y, inbox.bare
@@ -123,13 +121,11 @@ class AdaptiveFilter:
         result._columns, result._rows = self._one, inbox.answer.copy()
         return result
 
-    def _new_inbox(self) -> samples.Inbox:
-        return samples.Inbox(self._model, self._one.width)
-
     def _feed(
-        self, inbox: samples.Inbox, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
+        self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
     ) -> tuple[list[float], list[float], str, list[float] | None, list[bool] | None]:
         """`step` for the service. It wants lists: state, innovation, status, error bars, and `known` unless all are."""
+        inbox = self._inbox
         if u is None and None not in y and (t is None or t - t == 0):  # a decoder has seen to the types, and to `seq`
             inbox.pack_all(*y, *inbox.held, nan if t is None else t, nan if seq is None else seq)
             given = inbox.full

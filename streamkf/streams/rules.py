@@ -42,11 +42,9 @@ class Rule:
             return self.table.silence
         return max(SILENT_SECONDS, self.model.dt * max(SILENT_PERIODS, SILENT_BATCHES * batch))
 
-    def inbox(self, filter: AdaptiveFilter) -> Inbox:
-        """Return the room that this rule's streams take turns to use, so that it stays in the processor's cache."""
-        if (bars := filter.options.error_bars) not in self._inboxes:
-            self._inboxes[bars] = filter._new_inbox()
-        return self._inboxes[bars]
+    def share_inbox(self, filter: AdaptiveFilter) -> None:
+        """Let this rule's filters take turns to use one inbox, which then stays in the processor's cache."""
+        filter._inbox = self._inboxes.setdefault(filter.options.error_bars, filter._inbox)
 
     def start(self) -> AdaptiveFilter:
         """Return the filter of a new stream."""

@@ -30,13 +30,13 @@ class Stream:
     loaded, and `listed` says that the stream is in every list that a sample puts it in.
     """
 
-    __slots__ = "ahead filter inbox key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
+    __slots__ = "ahead filter key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
         self.key, self.topic = name.encode(), topic("estimate", name)
         self.m, self.ahead = rule.channels, rule.table.forecast
-        self.inbox = rule.inbox(filter)
+        rule.share_inbox(filter)
         self.n = filter.stats.samples
         self.latest = b""
         self.seen, self.patience, self.listed = 0.0, rule.patience(), False
@@ -51,7 +51,7 @@ class Stream:
             u = as_row("u", u, self.rule.model.p) or None
         accuracy = None if sample.accuracy is None else accuracy_row(sample.accuracy, self.m)
         H = None if sample.H is None else own_H(sample.H, self.rule.model)
-        x, innovation, status, std, known = self.filter._feed(self.inbox, y, u, t, seq, accuracy, H)
+        x, innovation, status, std, known = self.filter._feed(y, u, t, seq, accuracy, H)
         estimate = Estimate(self.name, self.n, t, x, innovation, status, seq, std, known)
         self.n += 1
         if self.ahead:
@@ -73,11 +73,10 @@ class Stream:
         result, size = self.filter.run(*self._prepared(columns)), len(columns.y)
         statuses = None if result._all_ok() else result.status.tolist()
         x, innovation, std = self._shown(result, columns.y)
-        t = None if columns.t is None else [sample.t for sample in batch or ()]
         seq = None if columns.seq is None else [sample.seq for sample in batch or ()]
         unknown = np.flatnonzero(~(known := result.known).all(axis=1)) if statuses else ()
         alike = size - 1 if json and size >= WOVEN and not len(unknown) and None not in (seq or ()) else 0
-        fields = range(self.n, self.n + size), t, x, innovation, statuses, seq, std
+        fields = np.arange(self.n, self.n + size), columns.t, x, innovation, statuses, seq, std
         estimates = self._estimates(*(None if each is None else each[alike:] for each in fields))
         for row in unknown:
             estimates[row].known = self._known(known[row].tolist())
@@ -88,8 +87,9 @@ class Stream:
         return woven + estimates, Counter(statuses) if statuses else {"ok": size}
 
     def _estimates(self, n: Any, t: Any, x: Any, innovation: Any, status: Any, seq: Any, std: Any) -> list[Any]:
-        lists = t or repeat(None), x.tolist(), innovation.tolist(), status or repeat("ok"), seq or repeat(None)
-        return list(map(Estimate, repeat(self.name), n, *lists, repeat(None) if std is None else std.tolist()))
+        times = repeat(None) if t is None else t.tolist()
+        lists = times, x.tolist(), innovation.tolist(), status or repeat("ok"), seq or repeat(None)
+        return list(map(Estimate, repeat(self.name), n.tolist(), *lists, repeat(None) if std is None else std.tolist()))
 
     def _woven(self, n: Any, t: Any, x: Any, innovation: Any, status: Any, seq: Any, std: Any) -> msgspec.Raw:
         columns: list[Any] = [n]
@@ -97,9 +97,9 @@ class Stream:
         def hole(column: Any) -> Any:
             if column is None:
                 return None
-            lists = column.T.tolist() if isinstance(column, np.ndarray) else None
-            columns.extend(lists or [column])
-            return [HOLE] * len(lists) if lists else HOLE
+            table = isinstance(column, np.ndarray) and column.ndim == 2
+            columns.extend(column.T.copy() if table else [column])
+            return [HOLE] * column.shape[1] if table else HOLE
 
         shape = Estimate(
             self.name, HOLE, hole(t), hole(x), hole(innovation), hole(status) or "ok", hole(seq), hole(std)
