@@ -74,11 +74,15 @@ class Client:
             estimates -= topic.startswith(b"estimate")
         return topic
 
+    def cpu_time(self) -> float:
+        """Return the seconds of CPU that the other process has spent, over all its threads."""
+        return sum(self.process.cpu_times()[:2])
+
     def cpu(self, messages: Sequence[Message], window: int = 900) -> float:
-        """Return the seconds of CPU, over all its threads, that the other process spends on each message."""
-        before = sum(self.process.cpu_times()[:2])
+        """Return those that it spends on each of these messages."""
+        before = self.cpu_time()
         self.exchange(messages, window)
-        return (sum(self.process.cpu_times()[:2]) - before) / len(messages)
+        return (self.cpu_time() - before) / len(messages)
 
     def round_trip(self, message: Message) -> float:
         """Return the seconds until a message's own answer comes."""
