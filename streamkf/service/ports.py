@@ -47,7 +47,10 @@ class Port(Complaints):
         self._jams: Counter[int] = Counter()
         self._shed_at = 0.0
         self._receive: Callable[[int, bool], zmq.Frame] = self.socket.recv  # type: ignore[assignment]
-        self.bursts = bursts.Bursts(self.socket) if bursts.AVAILABLE else None
+        keys = None if link.plaintext else setup.keys
+        # A burst does not say whose its messages are, so one whose key is removed could no longer be refused.
+        vetted = keys and self._event == zmq.POLLIN
+        self.bursts = bursts.Bursts(self.socket) if bursts.AVAILABLE and not vetted else None
         self.ahead: deque[list[bytes]] = deque()
         """Messages that have left the socket's queue, and are the next to be taken."""
         self.overflows = 0
@@ -57,8 +60,8 @@ class Port(Complaints):
             self.socket.rcvhwm = receive_queue(link.endpoint, self._limits, answered=kind == "router")
         if kind == "router":
             self.socket.sndhwm, self.socket.router_mandatory = REPLY_QUEUE, True  # to hear of a full queue
-        if setup.keys and not link.plaintext:
-            self.socket.curve_publickey, self.socket.curve_secretkey = setup.keys
+        if keys:
+            self.socket.curve_publickey, self.socket.curve_secretkey = keys
             self.socket.curve_server = True
             # Without these two, anyone who knows the public key would get in if the authenticator were gone.
             self.socket.zap_domain = name.encode()
@@ -185,7 +188,7 @@ class Port(Complaints):
                     self.connections.cut([int(frame.get(zmq.SRCFD))])
             raise zmq.Again
 
-        self._receive, self.bursts = receive, None
+        self._receive = receive
 
     def close(self, linger: float = 0.0) -> None:
         """Close, leaving ZeroMQ `linger` seconds to deliver what is queued."""

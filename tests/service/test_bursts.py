@@ -68,3 +68,20 @@ def test_writing_sends_what_the_queue_takes_and_says_how_much(context, count, qu
         assert sent == (2 * queue or count)
         assert [(*reader.recv_multipart(zmq.DONTWAIT),) for _ in range(sent)] == messages[:sent]
         assert not reader.poll(0)
+
+
+def test_a_port_with_keys_holds_no_message_that_the_removal_of_its_key_would_miss(context):
+    async def read():
+        keys = zmq.curve_keypair()
+        setup = SimpleNamespace(config=SimpleNamespace(limits=Limits()), keys=keys)
+        port = Port(context, "input", "pull", Input(bind="tcp://127.0.0.1:*"), setup)
+        port.socket.bind("inproc://keyed")  # which needs no handshake, and queues at once
+        with context.socket(zmq.PUSH) as sender:
+            sender.connect("inproc://keyed")
+            for _ in range(5):
+                sender.send_multipart([b"s", b"{}"])
+            first, ahead = port.message(), list(port.ahead)
+        port.close()
+        return first, ahead
+
+    assert asyncio.run(read()) == ([b"s", b"{}"], [])
