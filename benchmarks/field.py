@@ -20,8 +20,8 @@ SEEDS = 5
 RIVALS = {"tuned": "the best fixed filter", "oracle": "the oracle", "no resets": "the same with no resets"}
 BESIDE_PEERS = "a point rests and darts", "pouring on a scale", "a moored ship departs", "manoeuvres"
 
-# A mechanism is switched off by a setting where there is one, and otherwise by a constant of the kernels.
 NEVER_DOZING = {"DROWSY": 1e18}
+# A mechanism is switched off by a setting where there is one, and otherwise by a constant of the kernels.
 SWITCHES = {
     "nothing": ({}, {}),
     "the ladder": ({"ladder": False}, {}),

@@ -98,7 +98,6 @@ class Settings(Record):
 class Work(Record):
     """The sample in hand, and scratch space. Kernels bind scratch to an equation's letter before they use it."""
 
-    periods: float = real()  # since the last sample
     y: Array = padded("m")
     present: Wholes = whole("m")
     H: Array = padded("m", "n")  # this sample's own,

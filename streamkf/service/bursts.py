@@ -15,12 +15,10 @@ import msgspec
 import numpy as np
 import zmq
 from numba import types
-from numpy.typing import NDArray
 
 from streamkf.kernels.compiler.jit import Entry
+from streamkf.kernels.compiler.libc import BYTES, INT, WORD, Bytes, memcpy
 from streamkf.service.endpoints import Socket
-
-Bytes = NDArray[np.uint8]
 
 MOST_FRAMES = 8  # of a message that are kept; more than any message may have
 ROOM = 2**15  # bytes. Reading stops once half is used, and a frame that does not fit is fetched by itself.
@@ -45,15 +43,13 @@ def _find_library() -> Any:
 _LIBRARY = _find_library()
 AVAILABLE = _LIBRARY is not None
 
-_INT, _WORD = types.intc, types.intp
-_errno = types.ExternalFunction("streamkf_zmq_errno", _INT())
-_send = types.ExternalFunction("streamkf_zmq_send", _INT(_WORD, _WORD, _WORD, _INT))
-_receive = types.ExternalFunction("streamkf_zmq_msg_recv", _INT(_WORD, _WORD, _INT))
+_errno = types.ExternalFunction("streamkf_zmq_errno", INT())
+_send = types.ExternalFunction("streamkf_zmq_send", INT(WORD, WORD, WORD, INT))
+_receive = types.ExternalFunction("streamkf_zmq_msg_recv", INT(WORD, WORD, INT))
 _init, _more, _close = (
-    types.ExternalFunction(f"streamkf_zmq_msg_{name}", _INT(_WORD)) for name in ("init", "more", "close")
+    types.ExternalFunction(f"streamkf_zmq_msg_{name}", INT(WORD)) for name in ("init", "more", "close")
 )
-_data, _size = (types.ExternalFunction(f"streamkf_zmq_msg_{name}", _WORD(_WORD)) for name in ("data", "size"))
-_copy = types.ExternalFunction("memcpy", _WORD(_WORD, _WORD, _WORD))
+_data, _size = (types.ExternalFunction(f"streamkf_zmq_msg_{name}", WORD(WORD)) for name in ("data", "size"))
 
 
 def _read(socket: int, room: Bytes) -> int:
@@ -72,7 +68,7 @@ def _read(socket: int, room: Bytes) -> int:
         if at + 3 + size > ROOM or room[head] == _ARRAY + MOST_FRAMES:
             return -at
         room[head], room[at], room[at + 1], room[at + 2] = room[head] + 1, _BINARY_16, size >> 8, size & 255
-        _copy(frame + at + 3, _data(frame), size)
+        memcpy(frame + at + 3, _data(frame), size)
         at, head = at + 3 + size, head if _more(frame) else 0
     _close(frame)
     return at if count else 0
@@ -95,7 +91,7 @@ def _write(socket: int, packed: Bytes) -> int:
     return sent
 
 
-LOOPS = [Entry(loop, (_WORD, types.Array(types.uint8, 1, "C"))) for loop in (_read, _write)]
+LOOPS = [Entry(loop, (WORD, BYTES)) for loop in (_read, _write)]
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(list[list[bytes]]).decode
 
 

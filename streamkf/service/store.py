@@ -29,7 +29,7 @@ log = logging.getLogger("streamkf")
 APPLICATION_ID = int.from_bytes(b"SKFS")
 VERSION = 2
 SMALLEST_PAGE = 512  # bytes
-NEW_PAGE = 16_384  # bytes, in a new store: a filter fits into one page, which halves the cost of a checkpoint
+NEW_PAGE = 16_384  # bytes, in a new store: a filter fits into one page, which halves the cost of writing it
 SAME_MODEL = 1e-12  # a sampled model may differ by rounding from one SciPy release to the next
 PAGE = 256  # rows read at once. Between two pages a reader holds no lock, so it keeps no service from starting
 

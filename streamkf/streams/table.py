@@ -13,7 +13,6 @@ from streamkf.streams.rules import Rule, rule_for
 from streamkf.streams.silence import Absent, Silence
 from streamkf.streams.stream import Stream, open_stream
 from streamkf.streams.throttle import Throttle
-from streamkf.streams.weaving import weaving
 
 log = logging.getLogger("streamkf")
 
@@ -45,8 +44,6 @@ class Table:
     ) -> None:
         self._rules, self._limits, self._encode, self._emit, self._load = rules, limits, ENCODERS[encoding], emit, load
         self._json = encoding == "json"
-        if self._json:
-            weaving.load()
         self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
         self.live: dict[bytes, Stream] = {}
         # Those of them whose next sample needs no second look. The others are silent, or from before a reload.

@@ -15,14 +15,11 @@ from numba import types
 from numpy.typing import NDArray
 
 from streamkf.kernels.compiler.jit import Entry
-
-Bytes = NDArray[np.uint8]
+from streamkf.kernels.compiler.libc import BYTES, WORD, Bytes, memchr, memcpy
 
 HOLE: Any = msgspec.Raw(b"\0")  # JSON never holds that byte, not even in a string
 _COMMA = ord(",")
-_WORD, _BYTES, _PLACES = types.intp, types.Array(types.uint8, 1, "C"), types.Array(types.int64, 1, "C")
-_copy = types.ExternalFunction("memcpy", _WORD(_WORD, _WORD, _WORD))
-_find = types.ExternalFunction("memchr", _WORD(_WORD, types.intc, _WORD))
+_PLACES = types.Array(types.int64, 1, "C")
 _encode = msgspec.json.Encoder().encode
 
 
@@ -36,15 +33,15 @@ def _weave(text: Bytes, pieces: NDArray[np.int64], columns: NDArray[np.int64], r
         for k in range(len(pieces) - 1):
             if k:
                 at = columns[k - 1] + 1
-                size = _find(source + at, _COMMA, len(text) - at) - source - at
-                _copy(target + length, source + at, size)
+                size = memchr(source + at, _COMMA, len(text) - at) - source - at
+                memcpy(target + length, source + at, size)
                 columns[k - 1], length = at + size, length + size
-            _copy(target + length, source + pieces[k], pieces[k + 1] - pieces[k])
+            memcpy(target + length, source + pieces[k], pieces[k + 1] - pieces[k])
             length += pieces[k + 1] - pieces[k]
     return int(length)
 
 
-weaving = Entry(_weave, (_BYTES, _PLACES, _PLACES, _WORD, _BYTES))
+weaving = Entry(_weave, (BYTES, _PLACES, _PLACES, WORD, BYTES))
 
 
 def weave(shape: Any, columns: Sequence[Any]) -> msgspec.Raw:

@@ -22,11 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels allocate nothing, so they need no reference counts. Dividing by zero gives infinity.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _ROWS = types.Array(types.float64, 2, "C")
-_SIGNATURE = (
-    types.Array(types.float64, 1, "C"),
-    _ROWS,
-    _ROWS,
-)  # of the filter's entries: a memory, rows in, and rows out
+_SIGNATURE = types.Array(types.float64, 1, "C"), _ROWS, _ROWS  # the filter's: a memory, rows in, and rows out
 _COMPILING = threading.Lock()
 
 
@@ -49,10 +45,7 @@ def _inner(function: Function, inline: bool | None, twice: bool = False, with_ro
             result = _translate(function, arguments, hot)
             context.add_linking_libs([result.library])
             body = functools.partial(context.call_internal, builder, result.fndesc, signature, values)
-            if not twice:
-                return body()
-            fork(builder, arguments, values, with_room, body)
-            return context.get_dummy_value()
+            return fork(builder, arguments, values, with_room, body) if twice else body()
 
         return _translate(function, arguments, bool(inline)).signature.replace(), emit
 
@@ -80,7 +73,7 @@ def small(function: Function) -> Function:
 
 
 def forked(function: Function) -> Function:
-    """Inline a hot kernel, which returns nothing, twice. One copy knows the layout of a record of usual size."""
+    """Inline a hot kernel twice. One copy knows the layout of a record of usual size."""
     return _inner(function, inline=True, twice=True)
 
 

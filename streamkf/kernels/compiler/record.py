@@ -268,7 +268,7 @@ def _table(builder: Any, base: Any, slot: int) -> Any:
     return builder.zext(value, word)
 
 
-def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], with_room: bool, emit: Callable[[], Any]) -> None:
+def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], with_room: bool, emit: Callable[[], Any]) -> Any:
     """Emit code twice: for when the last record among its arguments has its usual sizes, and for when it has not."""
     *_, (kind, base) = (each for each in zip(kinds, values, strict=True) if isinstance(each[0], _Pointer))
     record, word = _RECORDS[kind.name], ir.IntType(64)
@@ -280,9 +280,13 @@ def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], with_room: b
         with usual:
             for slot in np.flatnonzero(one == other).tolist():  # the entries that no other size has a say in
                 builder.assume(builder.icmp_unsigned("==", _table(builder, base, slot), word(int(one[slot]))))
-            emit()
+            results = [(emit(), builder.block)]
         with otherwise:
-            emit()
+            results.append((emit(), builder.block))
+    result = builder.phi(results[0][0].type)
+    for value, block in results:
+        result.add_incoming(value, block)
+    return result
 
 
 def _child(typing: Any, parent: Any, index: Any) -> Any:

@@ -123,11 +123,8 @@ def _predict(block: Block, noted: Array) -> None:
     q, u = noted[channel_at(block, len(s.placed)) :], noted[INPUTS:]
     clear(s.Q)
     assign(s.At, 1.0, block.plant.identity)
-    first, left, moved = (
-        periods if block.plant.terms else 1.0,
-        int(periods > 0 if block.plant.terms else periods),
-        False,
-    )
+    first, left = (periods, int(periods > 0)) if block.plant.terms else (1.0, int(periods))
+    moved = False
     if left and step.periods != first:
         set_transition(block, first)
     while left:

@@ -66,16 +66,10 @@ class Clock(Record):
 @kernel
 def periods_since_last(f: Memory, t: float, seq: float) -> float:
     """Return the periods since the last sample, LATE or UNKNOWN. Readings that repeat a stamp leave the sample."""
-    _time_sample(f, t, seq)
-    return float(f.work.periods)
+    return _take_stamp(f, t, seq)
 
 
 @forked
-def _time_sample(f: Memory, t: float, seq: float) -> None:
-    f.work.periods = _take_stamp(f, t, seq)
-
-
-@inlined
 def _take_stamp(f: Memory, t: float, seq: float) -> float:
     clock, y, stamp, period, source = f.clock, f.work.y, seq, 1.0, COUNTER
     if not math.isnan(t) and clock.surveyed >= 0:
