@@ -27,7 +27,7 @@ from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Estimate, Estimates, Event, Forecast, Noise, Stats, columns
 
 # Options that a saved filter can be given without a change to anything that it has learned.
-_LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap"
+_LIGHT = "window", "hop", "forgetting", "gate", "error_bars", "timing", "max_delay", "wrap", "valid"
 _DOUBLE = np.dtype(np.float64)
 # The service asks for events after every message, so these two counts are read straight from their words.
 _READ, _WRITTEN = (dict(Memory.fields())[f"events.{name}"].slot for name in ("read", "written"))
@@ -283,6 +283,19 @@ class AdaptiveFilter:
         """The counters."""
         counters = self._memory.counters
         return Stats(*[getattr(counters, name) for name in Stats.__slots__])
+
+    def fresh(self) -> Self:
+        """Return a new filter with all that this one has learned of the noise, and no state, clock or counters.
+
+        It is for the next of many short tracks, or for another sensor of the same kind.
+        """
+        f, other = self._memory.clone(kept=True), type(self).__new__(type(self))
+        setup.start_again(f, setup.blank(self._model, self._options, self.learn, bool(f.settings.learns_cov)))
+        other._attach(f, self._model, self._options)
+        other._restart()
+        if self._plain and other._plain:
+            other._plain.restore(self._plain.state())
+        return other
 
     def frozen(self) -> Self:
         """Return a copy that goes on from here on the grid, with L and S fixed and no gate, as the exported C does."""

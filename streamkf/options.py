@@ -1,5 +1,6 @@
 """The settings of a filter. None ever needs to be set."""
 
+import math
 import numbers
 from typing import Any, Literal
 
@@ -66,6 +67,13 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     """G, (n, k), in Q = G diag(q) Gᵀ: where process noise enters. By default as the preset says, or I."""
     learner: PlainStep | None = None
     """The paper's plain step, in place of the preconditioned one."""
+    smooth_over: float | None = None
+    """The signal takes at least this many seconds to change. Whatever is quicker is sensor error, however large."""
+    follow_within: float | None = None
+    """The estimate's time constant is never longer than this many seconds."""
+    valid: list[float | list[float | None] | None] | None = None
+    """(low, high): a reading outside is an outlier, and is never believed. Either end may be None. A list has one such
+    range, or None, for each channel."""
 
     def __post_init__(self) -> None:
         if as_count("window", self.window, SHORTEST_WINDOW) > LONGEST_WINDOW:
@@ -96,6 +104,40 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
             raise InputError(f"horizon must be below the window, {self.window}, got {self.learner.horizon}")
         if self.learner is not None and (self.correlated or self.max_delay):
             raise InputError("learner, the paper's plain step, cannot go with correlated or max_delay")
+        for name in ("smooth_over", "follow_within"):
+            if isinstance(seconds := getattr(self, name), bool):
+                raise InputError(f"{name} must be a time in seconds, got {seconds!r}")
+            if seconds is not None and as_positive(name, seconds) and (self.learner or not self.ladder):
+                raise InputError(f"{name} cannot go with ladder=False or a learner, which learn a gain without bounds")
+        if self.smooth_over and self.follow_within and self.smooth_over > self.follow_within:
+            raise InputError(
+                f"smooth_over must be at most follow_within: no estimate can average over {self.smooth_over:g} s"
+                f" and follow within {self.follow_within:g} s"
+            )
+        self._ranges()
+
+    def _ranges(self) -> list[tuple[float, float]]:
+        """Return `valid` as one range for all channels, or one for each, with infinite ends in place of None."""
+        nested = isinstance(self.valid, list) and any(isinstance(each, list) for each in self.valid)
+        return [_as_range(each) for each in (self.valid if self.valid and nested else [self.valid])]
+
+
+def _as_range(ends: Any) -> tuple[float, float]:
+    if ends is None:
+        return -math.inf, math.inf
+    numeric = isinstance(ends, list) and all(isinstance(end, numbers.Real | None) for end in ends)
+    if not numeric or len(ends) != 2 or any(isinstance(end, bool) for end in ends):
+        raise InputError(f"valid must be (low, high), with None for an open end, or a list of those, got {ends!r}")
+    low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    if not low < high:
+        raise InputError(f"valid must have its low end below its high end, got ({low:g}, {high:g})")
+    return float(low), float(high)
+
+
+def _as_lists(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [_as_lists(each) for each in value] if isinstance(value, tuple | list) else value
 
 
 def make_options(base: Options, changes: dict[str, Any]) -> Options:
@@ -108,9 +150,8 @@ def make_options(base: Options, changes: dict[str, Any]) -> Options:
     if (G := values["noise_input"]) is not None:
         G = as_floats("noise_input", G)
         values["noise_input"] = as_matrix("noise_input", G, len(G) if G.ndim else 1).tolist()
-    for name in ("wrap", "counter"):
-        if isinstance(values[name], tuple | np.ndarray):
-            values[name] = np.array(values[name], object).tolist()
+    for name in ("wrap", "counter", "valid"):
+        values[name] = _as_lists(values[name])
     values["counter"] = False if values["counter"] is None else values["counter"]
     plain = msgspec.to_builtins(Options(**values), enc_hook=lambda number: number.item())
     return msgspec.convert(plain, Options, strict=False)

@@ -24,6 +24,7 @@ Cause = Literal[
     "noise too small",
     "correlated error",
     "uneven times",
+    "stuck sensor",
 ]
 _STATUSES = np.array(STATUSES)
 
@@ -187,7 +188,9 @@ class Stats:
 class Event(NamedTuple):
     """Something that the filter noticed. `sample` counts from 0."""
 
-    kind: Literal["rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch", "late_channel"]
+    kind: Literal[
+        "rejected_update", "noise_change", "reacquired", "clock_reset", "period_mismatch", "late_channel", "stuck"
+    ]
     sample: int
     message: str
     value: float | None

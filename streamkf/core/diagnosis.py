@@ -12,7 +12,7 @@ from streamkf.kernels.handover import COAST
 from streamkf.kernels.learning.figures import PREDICTABLE
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.clock import AUTO, ON_RATE, STRAYS, TIME
-from streamkf.kernels.tracking.readings import COARSE
+from streamkf.kernels.tracking.readings import COARSE, LARGEST
 from streamkf.results import Cause, Diagnosis
 
 USABLE = 20.0  # readings after which the banks have a fair idea of the noise
@@ -77,11 +77,18 @@ def diagnose(f: Memory) -> Diagnosis:
 def _fault(f: Memory, correlation: Array) -> Finding | None:
     """Return what makes the estimates unusable. Bursts, jumps and heavy tails are ordinary."""
     figures, clock = f.figures, f.clock
+    if f.readings.stuck.any():
+        j = int(f.readings.stuck.argmax())
+        count = f.readings.run[j] + 1
+        text = f"Channel {j} was noisy, and its last {count:.0f} readings are all {f.readings.last[j]:.6g}. "
+        return "stuck sensor", f"{text}Check the sensor. If that value stands for a fault, leave it out with valid."
     if figures.dropped.max() > DROPPED and f.track.idle <= COAST:
         j = int(figures.dropped.argmax())
         text = f"At least {figures.dropped[j]:.0%} of the recent readings of channel {j} are not used. "
         if clock.overdue >= STRAYS and clock.laggard == j and clock.source == TIME:
             return "dropped readings", f"{text}They come late: set max_delay = {delay_to_set(clock.lag):g}."
+        if min(-f.settings.low[j], f.settings.high[j]) < LARGEST / 2:
+            return "dropped readings", f"{text}Check the sensor, and the range that valid gives it."
         return "dropped readings", f"{text}Check the sensor and its stamps, or set gate=False if its jumps are real."
     off_grid = clock.uneven or abs(clock.drift) > ON_RATE[1]
     if (
@@ -93,6 +100,8 @@ def _fault(f: Memory, correlation: Array) -> Finding | None:
     ):
         text = "The stamps are not on the model's grid, and a discrete model moves by whole periods. "
         return "uneven times", f"{text}Give it the right dt, or use a preset or a continuous model."
+    if _is_smoothed_by_choice(f):
+        return None
     known, count = figures.count > ENOUGH, np.maximum(figures.count, 1.0)
     if (wrong := known & (figures.energy > NIS_RANGE[1] * count)).any():
         text = f"The errors of channel {wrong.argmax()} are far larger than expected: the error bars are too narrow. "
@@ -110,6 +119,11 @@ def _fault(f: Memory, correlation: Array) -> Finding | None:
     return None
 
 
+def _is_smoothed_by_choice(f: Memory) -> bool:
+    """With `smooth_over`, the errors hold all that the user has declared to be noise, whatever its pattern."""
+    return bool(f.children()[0].plant.bounded)
+
+
 def _is_mistuned(f: Memory, correlation: Array, count: Array) -> NDArray[np.bool_]:
     quiet = (f.figures.energy < NIS_RANGE[0] * count) & (not f.settings.learns_cov)
     return np.asarray(quiet | (np.abs(correlation).max(axis=1) > np.maximum(0.1, CHANCE / np.sqrt(count))))
@@ -118,7 +132,7 @@ def _is_mistuned(f: Memory, correlation: Array, count: Array) -> NDArray[np.bool
 def _hint(f: Memory, correlation: Array) -> Finding | None:
     """Suggest `correlated` where errors that the filter follows come back, or where a sensor is coarse."""
     block, count = f.children()[0], np.maximum(f.figures.count, 1.0)
-    if len(block.filters.x) > len(block.plant.states) or not f.settings.learns_gain:
+    if len(block.filters.x) > len(block.plant.states) or not f.settings.learns_gain or _is_smoothed_by_choice(f):
         return None
     returning = correlation[:, :-1].sum(axis=1) < np.minimum(RETURNING, -CHANCE * 2 / np.sqrt(count))
     likely = (count > ENOUGH) & (returning | (f.readings.repeats > 25 * COARSE))

@@ -40,6 +40,8 @@ def _describe(f: Memory, kind: int, sample: int, where: int, value: float) -> Ev
         channels = ", ".join(map(str, np.flatnonzero(f.system.channel_block == where)))
         text = f"the signal on channel {channels} was lost, to a jump or a long gap, and is taken up where it is now"
         return Event("reacquired", sample, text, None)
+    if kind == kinds.STUCK_SENSOR:
+        return Event("stuck", sample, f"channel {where} was noisy, and now reads {value:.6g} every time", value)
     if kind == kinds.CLOCK_RESET:
         text = f"{'seq' if where == COUNTER else 't'} went back by {-value:.6g}, and is followed from there"
         return Event("clock_reset", sample, text, value)

@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamkf.core import setup
 from streamkf.core.arrays import Array
 from streamkf.core.structure import samples_at_once
 from streamkf.kernels.advance import REJECTED, advance
 from streamkf.kernels.bank.ladder import CALM
-from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.memory import Block, Memory
 from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, trace_sizes
-from streamkf.kernels.tracking.clock import AUTO, EXACT, UNSTAMPED
+from streamkf.kernels.tracking.clock import AUTO, EXACT
 from streamkf.kernels.tracking.readings import SMALLEST
 
 PIECE = 2**19  # numbers in a piece of traces or of tape, which should stay in the processor's cache
@@ -58,7 +58,7 @@ class Passes:
         f = self._new.clone()
         f.system.still[:] = False  # angles stay unwound
         for block in f.children():
-            block.smoother.factor = 1.0
+            block.smoother.factor, block.smoother.fading = 1.0, f.settings.fading
         rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
         for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
             for start in range(0, len(self._rows), self._piece):
@@ -127,20 +127,11 @@ class Passes:
 
     def _rewind(self, f: Memory) -> None:
         """Go back to the start of the log, with all that has been learned."""
-        new, readings = self._new, f.readings
         if f.clock.uneven and f.settings.timing == AUTO:
             f.settings.timing = EXACT
-        f.clock.source, f.clock.strays, f.track.u[:], f.track.x[:] = UNSTAMPED, 0, new.track.u, new.track.x
-        readings.last[:], readings.carried[:], readings.surprise[:], readings.deviation[:] = math.nan, 0.0, 0.0, 1.0
-        for block, fresh in zip(f.children(), new.children(), strict=True):
-            filters, progress = block.filters, block.progress
-            progress.lost, progress.begun, progress.misled, progress.placed[:] = True, False, False, 0.0
-            if progress.adopted:
-                filters.precision[:], filters.counts[:] = filters.precision[CALM], filters.counts[:, [CALM]]
-                block.weights.weight[:] = block.rates.entering * block.rates.leaving[CALM] * LOOK_AHEAD / 8
-                block.weights.weight[CALM], block.weights.lead = 1.0, CALM
-                block.weights.weight[:] /= block.weights.weight.sum()
-                block.rates.share[:] = np.arange(LANES) == CALM
+        setup.start_again(f, self._new)
+        for block, fresh in zip(f.children(), self._new.children(), strict=True):
+            filters = block.filters
             if f.settings.learns_cov:
                 np.minimum(filters.dof, YOUNG, out=filters.dof)
             if not fresh.progress.lost:
@@ -261,9 +252,9 @@ def _find_origin(block: Block, pieces: list[Array]) -> None:
 def _place(block: Block, x: Array, P: Array) -> None:
     """Give a bank its prediction for the first sample. P is in the sensors' own units."""
     filters, progress = block.filters, block.progress
-    filters.x[:], filters.P[:], filters.offset[:] = x[:, None], P[..., None] * filters.precision, 0.0
-    filters.stride[:] = 0.0
+    filters.x[:], filters.P[:], filters.run[:] = x[:, None], P[..., None] * filters.precision, 0.0
+    filters.size[:] = block.weights.doubted[:] = block.weights.held[:] = 0
     progress.lost, progress.begun, progress.ahead = False, True, True
     progress.placed[:], progress.waited[:] = len(x) + WARM_UP, block.noise.spacing
-    progress.pending[:] = progress.averaged[:] = progress.astray[:] = 0.0
+    progress.pending[:] = progress.averaged[:] = 0.0
     block.sensitivity.x[:], block.sensitivity.P[:] = 0.0, 0.0

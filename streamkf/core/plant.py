@@ -10,7 +10,7 @@ from streamkf.core import ladder
 from streamkf.core.arrays import Array
 from streamkf.core.requests import ask
 from streamkf.core.structure import blocks
-from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING
+from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING, WALK, WALK_NOISE
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.control import RICCATI
 from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes, trace_room
@@ -82,6 +82,7 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
             plant.Bt[:, :d] = _continuous_inputs(model, part.states, part.F).T
         plant.identity[:] = np.eye(len(plant.identity))
         plant.sensors[:] = np.eye(m, len(block.noise.theta), len(block.filters.q))
+        plant.white[:], plant.white[WALK] = 1.0, WALK_NOISE
         plant.lasting = (part.role != DECAYING).any()
         plant.number, plant.regression = b, model._traits.regression
         block.riccati.H[:], block.riccati.Ht[:] = part.H, part.H.T

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core import gains, noise, plant
+from streamkf.core import gains, limits, noise, plant
 from streamkf.core.arguments import as_state
 from streamkf.core.arrays import Array, as_covariance, as_matrix
 from streamkf.core.requests import ask
@@ -15,7 +15,7 @@ from streamkf.core.traits import Traits
 from streamkf.errors import InputError
 from streamkf.kernels.algebra.linalg import WIDE
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.control import CONFIGURE, RELEASE, START, TRUST
+from streamkf.kernels.control import CONFIGURE, FORGET, RELEASE, START, TRUST
 from streamkf.kernels.handover import ESTABLISHED
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.descent import PRIOR
@@ -47,11 +47,15 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
     if traits.regression and not laddered:
         raise InputError("a regression has no constant gain, so it needs learn=True, ladder=True and no learner")
     # The blocks of a wide model keep to their banks: one gain across all would cost their cube.
-    may_fix = not (traced or correlated or traits.regression or (laddered and model.n > WIDE and len(parts) > 1))
+    limited = learn and (options.smooth_over or options.follow_within)
+    may_fix = not (
+        traced or correlated or limited or traits.regression or (laddered and model.n > WIDE and len(parts) > 1)
+    )
     f = plant.allocate(model, parts, correlated, traced, options.window, options.window * may_fix)
     _write_settings(f, model, options, learn, learns_cov)
     settings, readings, radius = f.settings, f.readings, 1.0
-    settings.laddered, settings.may_fix, settings.radius, settings.traced = laddered, may_fix, 1.0, traced
+    settings.laddered, settings.may_fix, settings.traced = laddered, may_fix, traced
+    settings.radius = settings.fading = 1.0
     readings.last[:], readings.quantum[:], readings.deviation[:] = math.nan, math.inf, 1.0
     f.clock.regular, f.clock.survey_last[:], f.bars.variance[:] = True, math.nan, math.nan
     f.learner.activity[:], f.gain.decay, f.form.awake = 1.0, 1.0, len(parts)
@@ -60,12 +64,17 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
     if not traits.regression:
         radius = 1 - (gains.default_margin(model) if options.margin is None else options.margin)
         K, S = gains.untuned(model, radius if options.margin else 1.0)
+    fading = radius**-2 if options.margin else 1.0
+    if learn and options.follow_within and (quick := limits.fading(model, options.follow_within))[0] > fading:
+        fading, K = quick
     for part, block in zip(parts, f.children(), strict=True):
         block.riccati.start[:] = K[np.ix_(part.states, part.channels)].T
         block.standing.awake, block.standing.due = True, ESTABLISHED
         block.standing.stale_gain, block.standing.stale_cov = laddered, learns_cov
     plant.add_ladders(f, parts)
-    settings.radius, settings.fading = radius, radius**-2 if options.margin else 1.0
+    settings.radius, settings.fading = radius, fading
+    if learn and options.smooth_over:
+        limits.bound_noise(f, model, options.smooth_over, options.follow_within)
     f.covariance.C[:] = np.linalg.cholesky(S)
     ask(f, CONFIGURE)
     ask(f, START)
@@ -88,6 +97,7 @@ def _write_settings(f: Memory, model: Model, options: Options, learn: bool, lear
     settings.wrap[:], settings.counter[:] = (_by_channel(model, options, name) for name in ("wrap", "counter"))
     if (settings.wrap * settings.counter).any():
         raise InputError("a channel cannot be both an angle and a counter: give wrap and counter as lists")
+    limits.write_ranges(f, options)
     settings.unwinds = bool(settings.wrap.any() or settings.counter.any())
 
 
@@ -117,6 +127,9 @@ def fresh(
     """Return the memory of a new filter, from the arguments of `AdaptiveFilter`."""
     if excess_cov is not None and state is None:
         raise InputError("excess_cov must come with state, got state=None")
+    for name in ("smooth_over", "follow_within"):
+        if getattr(options, name) and not learn:
+            raise InputError(f"{name} bounds what is learned, so it cannot go with learn=False")
     n, m = model.n, model.m
     gain = None if gain is None else as_matrix("gain", gain, n, m)
     S = None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True)
@@ -151,7 +164,7 @@ def follow_gain(f: Memory, model: Model, evidence: Array) -> None:
         noise.fit_block(f, block, model)
         block.standing.stale_gain, block.standing.stale_cov = False, f.settings.learns_cov and not known.any()
         block.standing.due = WARM_UP
-        block.filters.precision[:], block.progress.scaled, block.progress.scale = 1.0, known.any(), 0.0
+        block.filters.precision[:], block.progress.scaled = 1.0, known.any()
         block.filters.dof[:] = min(f.covariance.evidence[channels].max(initial=0.0), SCALE_MEMORY) * known.any()
         block.noise.young[:] *= ~known
     ask(f, TRUST, float(evidence.min()))
@@ -180,6 +193,17 @@ def set_state(f: Memory, model: Model, filtered: Array, predicted: Array, D: Arr
             block.standing.slept, block.standing.due = f.counters.samples, ESTABLISHED
         f.form.fixed, f.form.awake, track.steady = True, 0, not D.any()
         ask(f, CONFIGURE)
+
+
+def start_again(f: Memory, new: Memory) -> None:
+    """Forget the state, the clock and the last readings, and keep what is known of the noise. `new` is a blank twin."""
+    ask(f, FORGET)
+    for part in ("clock", "track", "unwinding", "counters", "events", "sentinel", "floor"):
+        for name, _ in type(getattr(new, part)).fields():
+            setattr(getattr(f, part), name, getattr(getattr(new, part), name))
+    for name in ("last", "level", "heard", "run", "surprise", "stuck", "deviation"):
+        setattr(f.readings, name, getattr(new.readings, name))
+    f.figures.dropped[:] = 0.0
 
 
 def take_gain(f: Memory, view: Memory, model: Model, L: Array) -> bool:

@@ -31,9 +31,11 @@ from streamkf.kernels.learning.scoring import step_is_due
 from streamkf.kernels.learning.sentinel import ALERT, is_suspect
 from streamkf.kernels.memory import Block, Memory, attach
 from streamkf.kernels.smoothing.trace import close_traces, open_traces
+from streamkf.kernels.tracking.bars import write_bars
 from streamkf.kernels.tracking.clock import LATE, UNKNOWN, UNSTAMPED, periods_since_last
 from streamkf.kernels.tracking.constant import gap_update, honour_exact_readings, innovate, steady_update, whiten
-from streamkf.kernels.tracking.readings import excess_turns, state_accuracy, take_readings
+from streamkf.kernels.tracking.readings import state_accuracy, take_readings
+from streamkf.kernels.tracking.unwinding import excess_turns
 
 STATUSES = "ok", "partial", "missing", "outlier", "late"
 OK, PARTIAL, MISSING, OUTLIER, TOO_LATE = range(len(STATUSES))
@@ -113,11 +115,14 @@ def _filter(f: Memory, answer: Array) -> None:
         honour_exact_readings(f)
     used = 0
     for j in range(m):
-        rejected = not (work.present[j] or math.isnan(work.y[j]))
+        taken = work.present[j] or f.readings.stale[j]
+        rejected = not (taken or math.isnan(work.y[j]))
         answer[2 * n + m + j], answer[2 * n + 2 * m + j] = math.sqrt(work.variance[j]), rejected
-        used += work.present[j]
+        used += taken
     if not plain:
         _check(f, answer[2 * n + 2 * m :])
+    if f.settings.error_bars:
+        write_bars(f, f.bars.variance if steady and f.form.fixed else work.error, answer[2 * n + 3 * m + 1 :])
     if f.settings.unwinds:
         _wrap(f)
     for i in range(n):
@@ -125,8 +130,6 @@ def _filter(f: Memory, answer: Array) -> None:
     answer[2 * n + 3 * m] = OUTLIER if used < given else OK if used == m else PARTIAL if used else MISSING
     f.counters.outliers += given - used
     f.counters.missing += not given and f.clock.regular
-    for i in range(n * f.settings.error_bars):
-        answer[2 * n + 3 * m + 1 + i] = math.sqrt(f.bars.variance[i] if steady and f.form.fixed else work.error[i])
     if plain:
         track.idle = 0
         observe(f, True)
@@ -189,7 +192,7 @@ def _update_banks(f: Memory) -> bool:
         block = child(f, b)
         update_block(f, block)
         read_estimate(f, block)
-        done = done and is_dozing(block) and not (block.progress.misled or step_is_due(f, block))
+        done = done and is_dozing(block) and not (block.progress.overflowed or step_is_due(f, block))
     return done
 
 

@@ -1,7 +1,7 @@
 """What Python asks of the kernels between samples."""
 
 from streamkf.kernels.algebra.linalg import clear
-from streamkf.kernels.bank.doze import make_calm, rouse
+from streamkf.kernels.bank.doze import copy_calm, make_calm, rouse
 from streamkf.kernels.bank.ladder import set_ladder
 from streamkf.kernels.bank.update import lose, start_block
 from streamkf.kernels.compiler.jit import kernel
@@ -16,7 +16,7 @@ from streamkf.kernels.learning.window import slide
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.seeding import anchor, seed, solve_steady
 
-START, CONFIGURE, PROPOSE, TRUST, RELEASE, RECONSIDER, PUBLISH, RICCATI, SCORE = range(1, 10)
+START, CONFIGURE, PROPOSE, TRUST, RELEASE, RECONSIDER, PUBLISH, RICCATI, SCORE, FORGET = range(1, 11)
 
 
 @kernel
@@ -32,6 +32,7 @@ def control(f: Memory, request: int, argument: float) -> bool:
     PUBLISH     bring the constant gain, S and the prediction up to date with the banks, and change nothing else
     RICCATI     solve for the steady state of block number `argument`
     SCORE       find the window's score, for checks against a reference
+    FORGET      let the banks answer, as calm ones that have never had a state
     """
     if request == RICCATI:
         return solve_steady(f, child(f, int(argument))) > 0
@@ -43,7 +44,7 @@ def control(f: Memory, request: int, argument: float) -> bool:
         return False
     if request == CONFIGURE:
         set_root(f, f.covariance.C)
-    if f.form.fixed and (request == RELEASE or (request == RECONSIDER and f.settings.laddered)):
+    if f.form.fixed and (request in (RELEASE, FORGET) or (request == RECONSIDER and f.settings.laddered)):
         release(f, f.track.filtered)
     for b in range(len(f.learner.evidence)):
         block = child(f, b)
@@ -61,6 +62,12 @@ def control(f: Memory, request: int, argument: float) -> bool:
             anchor(f, b, argument)
             if block.progress.lost:
                 lose(f, block)
+        elif request == FORGET:
+            lose(f, block)
+            block.progress.begun = block.progress.ahead = False
+            if block.progress.adopted:
+                copy_calm(block)
+                make_calm(f, block)
         elif request == RECONSIDER:
             drop_evidence(block, min(ESTABLISHED / block.noise.evidence, 1.0) / 4)
             outdate(f, b)

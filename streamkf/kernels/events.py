@@ -10,7 +10,7 @@ from streamkf.kernels.compiler.record import Array, Record, Wholes, real, whole
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
 
-REJECTED_UPDATE, NOISE_CHANGE, REACQUIRED, CLOCK_RESET, PERIOD_MISMATCH, LATE_CHANNEL = range(6)
+REJECTED_UPDATE, NOISE_CHANGE, REACQUIRED, CLOCK_RESET, PERIOD_MISMATCH, LATE_CHANNEL, STUCK_SENSOR = range(7)
 ON_GRID, FOLLOWED, ROUNDED = range(3)  # what is done with stamps whose period is not the model's
 
 

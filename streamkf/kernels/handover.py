@@ -11,12 +11,12 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import dot, inner
-from streamkf.kernels.bank.chances import exposure, heaviness, true_precision
+from streamkf.kernels.bank.adoption import has_changed
 from streamkf.kernels.bank.doze import ASLEEP, AWAKE, DOZING, ONSET, fan_out, is_dozing, make_calm, rouse
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.ladder import CALM, sensor_variance
+from streamkf.kernels.bank.hypotheses import HEAD_START
+from streamkf.kernels.bank.ladder import BURST, CALM, LOUD, STEP, sensor_variance
 from streamkf.kernels.bank.mixing import pooled
-from streamkf.kernels.bank.progress import STATE
 from streamkf.kernels.bank.update import LARGEST_STATE
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, first_lane, padded, real, whole
@@ -94,7 +94,7 @@ def _read_prediction(f: Memory, block: Block) -> None:
                 variance += h[plant.states[i]] * P[i, k, lead] * h[plant.states[k]]
         sensor = sensor_variance(block, j) + (block.noise.theta[len(plant.Gt) + j] if len(filters.x) > d else 0.0)
         variance = max(variance, 0.0) + sensor * f.readings.deviation[channel] ** 2
-        f.work.variance[channel] = variance / lane(true_precision(block), lead)
+        f.work.variance[channel] = variance / lane(filters.precision, lead)
 
 
 @forked
@@ -108,12 +108,12 @@ def read_estimate(f: Memory, block: Block) -> None:
 
 @inlined
 def _read_estimate(f: Memory, block: Block) -> None:
-    filters, states, share = block.filters, block.plant.states, block.rates.share
+    filters, states, share = block.filters, block.plant.states, block.rates.answer
     for i in range(len(states)):
         mean = f.track.filtered[states[i]] = _mean(block, i)
         if f.settings.error_bars:
             apart = filters.x[i] - mean
-            variance = pooled(share, maximum(filters.P[i, i], 0.0) / true_precision(block) + apart * apart)
+            variance = pooled(share, maximum(filters.P[i, i], 0.0) / filters.precision + apart * apart)
             known = block.progress.scaled and (block.progress.samples > 1 or lane(filters.dof, CALM) >= YOUNG)
             f.work.error[states[i]] = variance if known else math.nan
 
@@ -121,10 +121,10 @@ def _read_estimate(f: Memory, block: Block) -> None:
 @inlined
 def _mean(block: Block, i: int) -> float:
     """Return the pool's estimate of a state. If that has overflowed, the state must start afresh."""
-    mean = pooled(block.rates.share, block.filters.x[i])
+    mean = pooled(block.rates.answer, block.filters.x[i])
     if abs(mean) < LARGEST_STATE:
         return mean
-    block.progress.misled = max(block.progress.misled, STATE)
+    block.progress.overflowed = True
     return 0.0
 
 
@@ -150,10 +150,9 @@ def wake(f: Memory, block: Block, x: Array) -> None:
             louder = f.covariance.S[plant.channels[j], plant.channels[j]] / scale - standing.S[j]
             block.noise.theta[len(filters.q) + j] += louder
             standing.S[j], block.noise.young[j] = standing.S[j] + louder, 0
-        progress.scaled, progress.scale, progress.mean_scale = True, scale, scale
+        progress.scaled, progress.mean_scale = True, scale
     slept = float(f.counters.samples - standing.slept)
     progress.samples, progress.calm = progress.samples + slept, progress.calm + slept
-    progress.uneventful += slept
     calm = first_lane(block).filters
     for i in range(len(plant.states)):
         calm.x[i] = broadcast(x[plant.states[i]], calm.x)
@@ -177,7 +176,7 @@ def release(f: Memory, x: Array) -> None:
 @inlined
 def wants_answer(block: Block) -> bool:
     """Tell whether a watching bank has found that the constant gain no longer serves."""
-    return bool(block.weights.upset or not lane(block.rates.share, CALM) > 0 or block.progress.misled)
+    return bool(not lane(block.rates.answer, CALM) > 0 or block.progress.overflowed)
 
 
 @kernel
@@ -225,16 +224,20 @@ def _notice_change(f: Memory, b: int) -> bool:
         young |= bool(block.noise.young[j] and f.work.present[block.plant.channels[j]] and progress.samples)
     rescaled = standing.scale > 0 and not 1 / ANOTHER_SCALE < scale / standing.scale < ANOTHER_SCALE
     rescaled = rescaled and lane(block.filters.dof, lead) >= 2 * YOUNG
-    if rescaled or progress.just_adopted or progress.misled or (young and f.settings.laddered):
+    if rescaled or progress.just_adopted or progress.overflowed or (young and f.settings.laddered):
         if standing.scale and not young:
-            known = rescaled or progress.misled
-            report(
-                f, NOISE_CHANGE, block.plant.channels[0] if known else -1, scale / standing.scale if known else math.nan
-            )
+            if progress.just_adopted == LOUD:
+                for j in range(len(block.plant.channels)):
+                    if has_changed(block, j):
+                        report(f, NOISE_CHANGE, block.plant.channels[j], block.sizes.louder[j])
+            elif rescaled:
+                report(f, NOISE_CHANGE, block.plant.channels[0], scale / standing.scale)
+            else:
+                report(f, NOISE_CHANGE, -1, math.nan)
         outdate(f, b)
         return True
     if progress.calm >= ESTABLISHED and not standing.scale:
-        standing.scale = progress.scale = progress.mean_scale
+        standing.scale = progress.mean_scale
     return False
 
 
@@ -258,10 +261,10 @@ def _is_ready(f: Memory, block: Block) -> bool:
 @inlined
 def _is_restless(block: Block) -> bool:
     """Tell whether the next manoeuvre or jump is to be expected soon. A bank that is awake meets it sooner."""
-    events = lane(block.filters.jumps, CALM)
+    events = lane(block.filters.entries[STEP] + block.filters.entries[BURST], CALM)
     for rung in range(block.noise.nearest + 2, LANES):
         events += lane(block.filters.entries[rung], CALM)
-    rate = events / exposure(block, lane(block.filters.seen, CALM))
+    rate = events / (lane(block.filters.seen, CALM) + HEAD_START)
     return bool(events > 1.5 and rate > RESTLESS and rate * block.progress.calm < 5)
 
 
@@ -269,7 +272,7 @@ def _is_restless(block: Block) -> bool:
 def _is_quiet(f: Memory, block: Block) -> bool:
     channels, quiet = block.plant.channels, block.weights.lead == CALM
     for j in range(len(channels)):
-        quiet &= not (is_suspect(f, channels[j]) or lane(block.filters.offset[j], CALM))
+        quiet &= not (is_suspect(f, channels[j]) or lane(block.filters.run[j], CALM))
     return bool(quiet)
 
 
@@ -291,7 +294,7 @@ def _doze_if_quiet(f: Memory, block: Block) -> None:
         for j in range(len(block.plant.channels)):
             calm_down(f, block.plant.channels[j], 0.0)
     elif f.settings.laddered and not len(block.trace.head):
-        quiet = _is_quiet(f, block) and not heaviness(block) and _is_ready(f, block)
+        quiet = _is_quiet(f, block) and _is_ready(f, block)
         standing.watched = (standing.watched + progress.weighed) * quiet
         if standing.watched >= WATCH:
             make_calm(f, block)

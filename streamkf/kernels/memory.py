@@ -5,20 +5,22 @@ state with the rest, such as one axis of a tracker. Within one, n and m are its 
 and the rest are lasting sensor errors. It has k sources of noise, g of them in the model, and K parameters.
 
 `system`, `settings` and `plant` follow from the model and the options, and `core/setup.py` writes them. `work`,
-`transition` and `riccati` are scratch. `trace`, `hindsight` and `smoother` have no room except in a smoother's filter.
+`transition` and `riccati` are scratch. `trace` and `smoother` have no room except in a smoother's filter.
 All other parts are saved.
 """
 
 from typing import ClassVar, Self
 
 from streamkf.kernels.algebra.riccati import Riccati
+from streamkf.kernels.bank.adoption import Tenure
 from streamkf.kernels.bank.filters import Filters, Scratch
 from streamkf.kernels.bank.hypotheses import Weights
 from streamkf.kernels.bank.mixing import Rates
-from streamkf.kernels.bank.progress import Progress
+from streamkf.kernels.bank.sizes import Sizes
 from streamkf.kernels.bank.transition import Transition
+from streamkf.kernels.bank.update import Progress
 from streamkf.kernels.compiler.record import Array, Record, Wholes, compile_record, lanes, padded, part, real, whole
-from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.compiler.simd import LANES, Lanes
 from streamkf.kernels.events import Counters, Events
 from streamkf.kernels.handover import Form, Standing
 from streamkf.kernels.learning.covariance import Covariance
@@ -30,29 +32,30 @@ from streamkf.kernels.learning.scoring import Noise
 from streamkf.kernels.learning.sensitivity import Sensitivity
 from streamkf.kernels.learning.sentinel import Sentinel
 from streamkf.kernels.learning.window import Rows, Window, rows_in_use
-from streamkf.kernels.smoothing.hindsight import Hindsight
 from streamkf.kernels.smoothing.linear import Smoother
 from streamkf.kernels.smoothing.trace import Trace, trace_sizes
+from streamkf.kernels.tracking.bars import Floor
 from streamkf.kernels.tracking.clock import Clock
 from streamkf.kernels.tracking.constant import Track
 from streamkf.kernels.tracking.readings import Readings
+from streamkf.kernels.tracking.unwinding import Unwinding
 
 
 def memory_sizes(n: int, m: int, p: int, b: int) -> dict[str, int]:
     """Return the sizes of a `Memory`, but for those of its window."""
-    return {"n": n, "m": m, "p": p, "b": b, "m + n": m + n, "lags": 8, "stamps": 32, "events": 16}
+    return {"n": n, "m": m, "p": p, "b": b, "m + n": m + n, "lags": 8, "stamps": 32, "events": 16, "orders": 9}
 
 
 def block_sizes(d: int, m: int, p: int, g: int, errors: int) -> dict[str, int]:
     """Return the sizes of a `Block`, but for those that only a smoother needs."""
     sizes = {"d": d, "n": d + errors, "m": m, "p": p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
-    return sizes | {"marks": 2 + 2 * m, "lanes": LANES, "one": 1}
+    return sizes | {"lanes": LANES, "one": 1, "marks": 1 + 3 * m}
 
 
 def trace_room(sizes: dict[str, int]) -> dict[str, int]:
     """Return the further sizes of a smoother's `Block`. In any other they are 0."""
     head = trace_sizes(sizes["n"], sizes["m"], sizes["p"], sizes["k"])[0]
-    return {"head": head, "s": sizes["n"], "traced_m": sizes["m"], "traced_k": sizes["k"], "traced_lanes": LANES}
+    return {"head": head, "s": sizes["n"], "traced_m": sizes["m"], "traced_k": sizes["k"]}
 
 
 class System(Record):
@@ -89,7 +92,9 @@ class Settings(Record):
     plain_batch: int = whole()  # trajectories in one of the paper's steps; 0 with the default learner
     forgetting: float = real()
     radius: float = real()  # 1 - margin
-    fading: float = real()  # 1 / radius² if the user set the margin, which keeps the bank's filters within it; else 1
+    fading: float = real()  # the factor on P in each period, which keeps the bank within `margin` and `follow_within`
+    low: Array = real("m")  # the range of readings that can be right
+    high: Array = real("m")
     unwinds: int = whole()  # some channel is an angle or a counter
     wrap: Array = real("m")  # an angle's period, or 0
     counter: Wholes = whole("m")
@@ -149,6 +154,9 @@ class Plant(Record):
     reach: Array = real("m")  # the squared length of each row of H
     vague: Array = real("d")  # variances that say "unknown", for a sensor variance of 1
     ladder: Array = lanes("g")  # each rung's q, for the same
+    bounded: int = whole()  # by `smooth_over`,
+    most: Array = real("g")  # to this q
+    white: Lanes = lanes()  # each filter's sensor noise, over calm's
     role: Wholes = whole("g")
     lasting: int = whole()  # some source enters a state that does not decay
     regression: int = whole()  # every sample brings its H, whose columns have any units
@@ -166,13 +174,14 @@ class Block(Record):
     work: Scratch = part(Scratch)
     weights: Weights = part(Weights)
     rates: Rates = part(Rates)
+    sizes: Sizes = part(Sizes)
+    tenure: Tenure = part(Tenure)
     progress: Progress = part(Progress)
     noise: Noise = part(Noise)
     sensitivity: Sensitivity = part(Sensitivity)
     standing: Standing = part(Standing)
     riccati: Riccati = part(Riccati)
     trace: Trace = part(Trace)
-    hindsight: Hindsight = part(Hindsight)
     smoother: Smoother = part(Smoother)
 
 
@@ -186,6 +195,7 @@ class Memory(Record):
     work: Work = part(Work)
     clock: Clock = part(Clock)
     readings: Readings = part(Readings)
+    unwinding: Unwinding = part(Unwinding)
     track: Track = part(Track)
     form: Form = part(Form)
     gain: Gain = part(Gain)
@@ -194,6 +204,7 @@ class Memory(Record):
     sentinel: Sentinel = part(Sentinel)
     figures: Figures = part(Figures)
     bars: Bars = part(Bars)
+    floor: Floor = part(Floor)
     counters: Counters = part(Counters)
     events: Events = part(Events)
     window: Window = part(Window)

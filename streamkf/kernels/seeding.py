@@ -41,9 +41,10 @@ def solve_steady(f: Memory, block: Block) -> float:
     plant, steady, step, noise = block.plant, block.riccati, block.transition, block.noise
     d, g, source_lane = len(plant.states), len(plant.Gt), CALM if block.progress.adopted else block.weights.lead
     set_transition(block, 1.0)
+    growth = max(1 / f.settings.radius, math.sqrt(f.settings.fading))
     for i in range(d):
         for k in range(d):
-            steady.At[i, k] = step.At[i, k] / f.settings.radius  # so that the gain is within the margin
+            steady.At[i, k] = step.At[i, k] * growth  # so that the gain is within the margin
             steady.Q[i, k] = dot(cells(block.filters.q)[:g, source_lane], step.U[:, i, k])
     clear(steady.Kt)
     decay, lasting = 0.0, len(block.filters.x) > d

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamkf.core import gains, setup
 from streamkf.core.saved.arrays import Arrays, Named, Selection, places
-from streamkf.kernels.bank.progress import CONTEST
+from streamkf.kernels.bank.adoption import CONTEST
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model
@@ -36,8 +36,10 @@ _KEPT = {
     "last_readings": "readings.last",
     "last_used": "readings.heard",
     "quantum": "readings.quantum",
-    "counter_carried": "readings.carried",
-    "angle_signed": "readings.signed",
+    "counter_carried": "unwinding.carried",
+    "angle_signed": "unwinding.signed",
+    "counter_fallen_from": "unwinding.peak",
+    "counter_last_carry": "unwinding.last_carry",
     "accuracy_stated": "readings.rated",
     "accuracy_unit": "readings.unit",
     "accuracy_in_unit": "readings.deviation",

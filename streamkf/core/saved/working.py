@@ -10,8 +10,8 @@ from streamkf.kernels.compiler.simd import LANES
 from streamkf.kernels.learning.window import rows_in_use
 from streamkf.kernels.memory import Memory
 
-REVISION = 1  # raise it when a field changes its meaning but keeps its name and shape
-_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati", "trace", "hindsight", "smoother"}
+REVISION = 2  # raise it when a field changes its meaning but keeps its name and shape
+_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati", "trace", "smoother"}
 
 
 @lru_cache(maxsize=64)
@@ -39,11 +39,7 @@ def restore(f: Memory, saved: list[Arrays], with_window: bool) -> bool:
         window.rows = window.old = window.detailed = 0
         window.hop, window.seen[:] = 1, 0.0
     # The kernels index by these without checking.
-    lanes = [
-        each
-        for block in blocks
-        for each in (block.weights.lead, block.weights.jumped_from, block.weights.changed_from, block.noise.nearest)
-    ]
+    lanes = [each for block in blocks for each in (block.weights.lead, block.noise.nearest)]
     if not (
         0 <= window.old <= window.rows < window.old + window.hop <= f.rows.z.shape[1]
         and 0 <= window.detailed <= min(window.rows, len(f.rows.details))

@@ -10,6 +10,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
+from streamkf.kernels.bank.adoption import start_tenure
 from streamkf.kernels.bank.filters import compare, correct, learn_scale
 from streamkf.kernels.bank.ladder import CALM, set_ladder
 from streamkf.kernels.bank.mixing import COUNT_MEMORY, set_rates
@@ -35,11 +36,11 @@ def is_dozing(block: Block) -> bool:
 
 
 @inlined
-def take_calmly(f: Memory, block: Block, j: int, y: float, slack: float, quantum: float) -> bool:
+def take_calmly(f: Memory, block: Block, j: int, y: float, quantum: float) -> bool:
     """Correct calm alone with a reading, or return False if the whole bank should judge that."""
     calm, channel = first_lane(block), block.plant.channels[j]
     filters = calm.filters
-    compare(calm, y, slack, quantum)
+    compare(calm, y, quantum)
     if not lane(filters.square, CALM) < ALERT**2 or block.noise.young[j] or block.progress.placed[j] <= len(filters.x):
         return False
     if f.sentinel.alarm and is_suspect(f, channel):
@@ -69,14 +70,14 @@ def rouse(f: Memory, block: Block) -> None:
 def fan_out(f: Memory, block: Block, onset: float) -> None:
     """Start every filter as a copy of calm. A faster one has had its own process noise for `onset` periods."""
     filters, channels = block.filters, block.plant.channels
-    block.standing.awake, block.standing.watched, block.progress.recent = AWAKE, 0.0, put(0.0, CALM, 1.0)
+    block.standing.awake, block.standing.watched = AWAKE, 0.0
+    start_tenure(block, 1.0)
     slept = float(f.counters.samples - block.standing.slept)
     filters.seen += slept
     filters.dwell[CALM] += slept
     for k in range(len(filters.counts)):
         filters.counts[k] *= 1 / (1 + slept / COUNT_MEMORY)
-    for k in range(len(filters.everything)):
-        filters.everything[k] = broadcast(lane(filters.everything[k], CALM), filters.x)
+    copy_calm(block)
     set_ladder(block)
     make_calm(f, block)
     for j in range(len(channels)):  # what the sentinel has gathered still counts
@@ -93,8 +94,19 @@ def fan_out(f: Memory, block: Block, onset: float) -> None:
 
 
 @kernel
+def copy_calm(block: Block) -> None:
+    """Give every filter calm's estimate and history."""
+    filters = block.filters
+    for k in range(len(filters.everything)):
+        filters.everything[k] = broadcast(lane(filters.everything[k], CALM), filters.x)
+    for j in range(len(filters.size)):
+        filters.size[j] = broadcast(0.0, filters.x)
+
+
+@kernel
 def make_calm(f: Memory, block: Block) -> None:
     """Give calm all the weight, but for the histories that may have switched in the last few samples."""
     block.weights.lead, block.rates.share = CALM, put(0.0, CALM, 1.0)
+    block.rates.answer = block.rates.share
     set_rates(f, block)
     block.weights.weight = put(block.rates.entering * (ONSET * lane(block.rates.leaving, CALM)), CALM, 1.0)

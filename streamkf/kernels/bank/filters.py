@@ -9,17 +9,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import add, clear, dot, transform
 from streamkf.kernels.bank.transition import propagate
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, lanes, padded, real, span
-from streamkf.kernels.compiler.simd import LANES, Lanes, anywhere, broadcast, cells, lane, maximum, minimum, where
+from streamkf.kernels.compiler.simd import Lanes, broadcast, cells, maximum, minimum, where
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 SCALE_MEMORY = 70.0  # readings. The gain does not depend on the scale, so a short memory costs nothing.
+SLACK = 0.5  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
 WILDEST = 1e200  # the largest squared error, in variances
 
 
@@ -33,20 +33,14 @@ class Filters(Record):
     e: Lanes = lanes()  # the innovation,
     F: Lanes = lanes()  # its variance,
     square: Lanes = lanes()  # and e² / F in the filter's own scale
-    offset: Array = lanes("m")  # the first error of a channel's present run of wrong readings, or 0
-    stride: Array = lanes("m")  # the fading square of a channel's last jumps, or 0
-    dropped: Lanes = lanes()  # readings of the sample in hand that were taken as wrong
-    marks: Array = lanes("marks")  # for a smoother: its last lane, each channel's wrongness and jump e², and the burst
+    size: Array = lanes("m")  # a free filter's mean square of e, or 0
+    run: Array = lanes("m")  # readings in a row that were taken for a glitch
+    first: Array = lanes("m")  # the error of the first of those
+    marks: Array = lanes("marks")  # for a smoother, as `smoothing/trace.py` lists them
     precision: Lanes = lanes()  # 1 / scale
     dof: Lanes = lanes()  # the readings behind it
     seen: Lanes = lanes()  # samples
-    outlying: Lanes = lanes()  # errors that were large, but not wild
-    jumps: Lanes = lanes()
-    jump_size: Lanes = lanes()  # the sum of their log e²
-    changes: Lanes = lanes()
-    change_size: Lanes = lanes()  # the sum of their log `square`
-    runs: Array = lanes("m")  # of wrong readings
-    wrongs: Array = lanes("m")  # readings in those
+    glitches: Array = lanes("m")
     entries: Array = lanes("lanes")  # into each lane
     dwell: Array = lanes("lanes")  # samples in each
     counts: Array = span("counts", seen, dwell)
@@ -59,6 +53,7 @@ class Scratch(Record):
     h: Array = real("n")
     rest: Array = real("n")  # the change of state that a jump of 1 in the reading stands for
     R: float = real()
+    sensor: float = real()  # R, and the variance of the lasting error
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
     mean: Array = padded("n")
@@ -86,8 +81,8 @@ def predict(block: Block, u: Array, fading: float) -> None:
 
 
 @inlined
-def compare(block: Block, y: float, slack: float, quantum: float) -> None:
-    """Find each filter's innovation. Errors within `slack` count as none, and all have their rounding on top."""
+def compare(block: Block, y: float, quantum: float) -> None:
+    """Find each filter's innovation. No filter may be so sure that rounding alone surprises it."""
     filters, h = block.filters, block.work.h
     e, F = broadcast(y, filters.x), broadcast(0.0, filters.x)
     for i in range(len(h)):
@@ -96,14 +91,12 @@ def compare(block: Block, y: float, slack: float, quantum: float) -> None:
             total += h[k] * filters.P[i, k]
         filters.PH[i] = total
         e, F = e - h[i] * filters.x[i], F + h[i] * total
-    filters.e, filters.F = e, maximum(F, 0.0) + block.work.R
+    filters.e, filters.F = e, maximum(F, 0.0) + block.work.R * block.plant.white
     digits = SMALLEST**2 + ROUNDING**2 * (y - e) * (y - e)  # what the arithmetic itself cannot resolve
-    # No filter may be so sure that rounding alone surprises it.
-    least = digits + quantum**2 * (1 / 48)
-    if anywhere(filters.precision * least > filters.F):
-        filters.precision = minimum(filters.precision, filters.F / least)
-    size = maximum(maximum(e, 0.0 - e) - slack, 0.0)
-    filters.square = minimum((size * size + digits + quantum**2 * (1 / 12)) * (filters.precision / filters.F), WILDEST)
+    rounding = quantum**2 * (1 / 12)
+    filters.precision = minimum(filters.precision, minimum(filters.F / digits, block.work.sensor / rounding))
+    square = maximum(e * e - SLACK * quantum**2, 0.0) + rounding + digits
+    filters.square = minimum(square * (filters.precision / filters.F), WILDEST)
 
 
 @inlined
@@ -120,52 +113,19 @@ def correct(block: Block, taken: Lanes) -> None:
 
 @inlined
 def learn_scale(block: Block, taken: Lanes) -> None:
-    """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1. Heavy tails discount large errors."""
+    """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1."""
     filters = block.filters
-    square, heavy = filters.square, block.weights.heaviness
-    if heavy:
-        square = square * (1 + heavy) / (1.0 + heavy * square)
-    learned = filters.precision * (filters.dof + 1.0) / (filters.dof + square)
+    square = filters.square
+    learned = filters.precision * (filters.dof + 1.0) / (filters.dof + 1.0 + taken * (square - 1.0))
     filters.precision = minimum(maximum(where(taken > 0.0, learned, filters.precision), 1 / WILDEST), WILDEST)
-    filters.dof = minimum(filters.dof + taken, SCALE_MEMORY)
-
-
-@kernel
-def widen(block: Block, direction: Array, variance: Lanes) -> None:
-    """Add variance along a direction that reads 1."""
-    filters = block.filters
-    filters.F += variance
-    for i in range(len(direction)):
-        filters.PH[i] += direction[i] * variance
-        for k in range(len(direction)):
-            filters.P[i, k] += direction[i] * direction[k] * variance
-
-
-@kernel
-def burst(block: Block, k: int, variance: float) -> float:
-    """Give lane k a multiple of the top rung's process noise, which adds this to F. Return the multiple, or 0."""
-    filters, U, h, Q = block.filters, block.transition.U, block.work.h, block.work.burst
-    clear(Q)
-    for source in range(len(block.plant.Gt)):
-        add(Q, Q, lane(filters.q[source], LANES - 1), U[source])
-    transform(block.work.mean, h, Q)
-    multiple = variance / dot(block.work.mean, h)
-    if not 0 < multiple < WILDEST:
-        return 0.0
-    more = put(0.0, k, multiple)
-    filters.F += put(0.0, k, variance)
-    for i in range(len(h)):
-        filters.PH[i] += more * block.work.mean[i]
-        for column in range(len(h)):
-            filters.P[i, column] += more * Q[i, column]
-    return multiple
+    filters.dof = minimum(filters.dof + where(taken > 0.0, 1.0, 0.0), SCALE_MEMORY)
 
 
 @kernel
 def rescale_covariance(block: Block, factor: Lanes) -> None:
     """Multiply P, between `compare` and `correct`."""
     filters = block.filters
-    filters.F = (filters.F - block.work.R) * factor + block.work.R
+    filters.F = filters.F * factor + block.work.R * block.plant.white * (1.0 - factor)
     for i in range(len(filters.x)):
         filters.PH[i] *= factor
         for k in range(len(filters.x)):
@@ -178,11 +138,3 @@ def copy_lane(block: Block, source: int, target: int) -> None:
     fields = block.filters.everything
     for k in range(len(fields)):
         fields[k] = put(fields[k], target, cells(fields)[k, source])
-
-
-@kernel
-def swap_lanes(block: Block, one: int, other: int) -> None:
-    """Exchange two lanes' filters and histories."""
-    fields = cells(block.filters.everything)
-    for k in range(len(fields)):
-        fields[k, one], fields[k, other] = fields[k, other], fields[k, one]

@@ -1,9 +1,12 @@
-"""Weighing, at each reading, what may be going on.
+"""Weighing the filters by each reading, and deciding whether the answer holds that reading back.
 
-Each filter's weight is multiplied by its likelihood, which has two terms: the reading is right, or it is wrong. A
-filter takes the reading only if the first is the larger. Wrong readings come in runs, which mostly agree among
-themselves. A reading that surprises the leading filter also starts the rivals, and one that comes to outweigh all the
-rest takes over.
+With e a filter's innovation and s the variance that it expects, a reading that is right has the density
+
+    (1 - fresh) t(e; s, ν) + fresh BROAD / √(e² + F)
+
+where the second term, for free filters only, is a size drawn afresh from a law that is flat in its logarithm. A wrong
+reading has the density BROAD / |e| if it starts a glitch. If it goes on with one, it says nothing: it gets the mean
+density of the filters that followed the glitch.
 """
 
 from __future__ import annotations
@@ -12,115 +15,84 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
-from streamkf.kernels.bank.chances import (
-    BROAD,
-    NARROWEST,
-    WRONG,
-    exposure,
-    heaviness,
-    is_outlying,
-    student,
-)
-from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.ladder import CHANGE, JUMP, errors_last
-from streamkf.kernels.bank.rivals import start_change, start_jump, take_over
-from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Record, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, anywhere, lane, maximum, minimum, sqrt, total, where
+from streamkf.kernels.bank.ladder import STEP, fresh_chances, is_free, tails
+from streamkf.kernels.bank.sizes import expected_size, resize
+from streamkf.kernels.compiler.jit import inlined
+from streamkf.kernels.compiler.record import Array, Record, Wholes, lanes, real, whole
+from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
-RUN, RUNS = 4.0, 2.0  # the prior length of a run of wrong readings, and how many runs that belief is worth
-STAYING = 0.1, 0.85  # bounds on the chance that a run goes on, so that the stream decides, and never the prior alone
-AGREEING = 0.8  # the share of a run's readings that repeat its first error
-CONVINCING = 4.0  # the odds at which a doubted reading is believed: waiting one sample costs less than a false start
-LOUDER = 20.0  # the odds at which a burst is put down to a louder sensor: following noise is the smaller mistake
-FADING = 0.5  # the factor, for each reading, on the odds that a believed jump is a long glitch after all
+BROAD = 0.03  # from about 0.1 on, a free filter that draws every size afresh would beat calm on white noise
+NEAR = 3.0  # deviations within which no reading is wrong
+HEAD_START = 300.0  # samples that the prior rates of glitches and of switches are worth
+GLITCHES = 0.5  # in those samples
+GOES_ON = 0.8  # the chance that a glitch lasts one more reading
+DOUBT = 0.06  # the chance of a glitch from which a reading is held back: to follow one costs more than to wait
+HELD = 2.0  # readings in a row, which is the promise
+LONGEST_GLITCH = 8.0  # readings, for a glitch that keeps its value,
+FLAT = 0.25  # to within this share of its first error. A short real pulse does not.
+ABRUPT = 30.0  # the likelihood ratio by which a reading shows that a glitch has ended, and no pulse died away
 
 
 class Weights(Record):
-    """How likely each filter is."""
+    """How likely each filter is, and which readings the answer holds back."""
 
     weight: Lanes = lanes()
-    lead: int = whole()  # the likeliest that is no rival
-    jumped_from: int = whole()  # the lanes that the rivals would take over
-    changed_from: int = whole()
-    upset: int = whole()  # in the sample in hand, this rival took over, or 0
-    heaviness: float = real()  # at the last reading: 1 / the degrees of freedom of the sensor's own noise
+    agreeing: Lanes = lanes()  # 1 for the filters that took just those of the sample's readings that the answer did
+    lead: int = whole()  # the likeliest of them
+    held: Wholes = whole("m")  # the answer holds back the channel's reading
+    doubted: Array = real("m")  # readings in a row that it would have liked to
+    longest: Array = real("m")  # the longest glitch that has been seen to end
 
 
 @inlined
 def weigh(f: Memory, block: Block, j: int) -> Lanes:
     """Update the weights with channel j's reading. Return 1 for the filters that take it, and 0 for the others."""
-    filters, weights, lead = block.filters, block.weights, block.weights.lead
-    variance, dof, samples = filters.F / filters.precision, filters.dof, exposure(block, lane(filters.seen, lead))
-    weights.heaviness, filters.outlying = heaviness(block), filters.outlying + is_outlying(filters.square)
-    if weights.heaviness:
-        dof /= 1.0 + weights.heaviness * dof
+    filters, weights = block.filters, block.weights
+    variance = filters.F / filters.precision
+    square, size = filters.square * variance, expected_size(block, j, variance)
+    ratio, dof = square / size, where(is_free() > 0.0, tails(), filters.dof)
     # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
-    right = exp(-0.5 * (dof + 1.0) * log(1.0 + filters.square * (1.0 / dof)))
-    right *= dof / ((dof + 0.25) * sqrt(math.tau * variance))
-    wrong = BROAD / sqrt(filters.e * filters.e + NARROWEST**2 * variance)
-    surprise = lane(wrong, lead) * total(without_rivals(weights.weight))
-    odd = lane(wrong, lead) > lane(right, lead) or lane(filters.square, lead) < 1 / SCALE_MEMORY
-    chance = minimum((filters.runs[j] + WRONG) * (1 / samples), STAYING[1])
-    running = anywhere(filters.offset[j] * filters.offset[j] > 0.0)
-    if running:
-        chance, wrong = _continue_runs(block, j, chance, wrong)
-    chance *= f.settings.gated
-    # An ordinary error is always taken. A filter that coasts would otherwise find ever less reason to stop.
-    right, wrong = right * (1.0 - chance), where(filters.square > NARROWEST**2, wrong * chance, 0.0)
-    taken, before = where(wrong > right, 0.0, 1.0), weights.weight
-    weights.weight *= right + wrong
-
-    if running or anywhere(wrong > right):
-        filters.runs[j] += where(filters.offset[j] == 0.0, 1.0 - taken, 0.0)
-        filters.wrongs[j] += 1.0 - taken
-        filters.dropped += 1.0 - taken
-        filters.offset[j] = where(taken > 0.0, 0.0, where(filters.offset[j] == 0.0, filters.e, filters.offset[j]))
-    jumped = False
-    if odd or anywhere(filters.stride[j] > 0.0):
-        jumped = start_jump(f, block, j, taken, surprise * odd, before)
-    if odd and start_change(f, block, j, 1 - lane(taken, lead), lane(before, lead)):
-        taken = put(taken, CHANGE, 1.0)
-    taken = put(taken, JUMP, 1.0) if jumped else taken
+    usual = exp(-0.5 * (dof + 1.0) * log(1.0 + ratio / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * size))
+    usual *= 1.0 - fresh_chances()
+    density = usual + fresh_chances() * BROAD / sqrt(square + variance)
+    kept, taken = usual / density, broadcast(1.0, filters.x)
+    if f.settings.gated and (anywhere(ratio > NEAR**2) or anywhere(filters.run[j] > 0.0)):
+        density, taken = _allow_glitch(block, j, density, square, ratio)
+    else:
+        weights.held[j], weights.doubted[j] = False, 0.0
+    weights.weight *= density
     weights.weight *= 1 / total(weights.weight)
-    jump, change = lane(weights.weight, JUMP), lane(weights.weight, CHANGE)
-    if jumped and not f.settings.gated:  # every reading is real, so follow one that no filter has explained
-        best = argmax(without_rivals(weights.weight))
-        if lane(filters.square, best) > (2 * NARROWEST) ** 2:
-            weights.weight, jump = put(weights.weight * 0.1, JUMP, 0.9 + 0.1 * jump), 1.0
-    rest, louder = 1 - jump - change, lane(filters.precision, CHANGE) < lane(filters.precision, lead)
-    if change > (LOUDER * (jump + rest) if louder and anywhere(filters.stride[j] > 0.0) else max(jump, rest)):
-        taken = take_over(f, block, CHANGE, taken)
-    elif not lane(taken, JUMP):  # a believed jump stands, unless the readings come back
-        weights.weight = put(weights.weight, JUMP, min(jump, rest) * (1.0 if errors_last(block) else FADING))
-        weights.weight *= 1 / total(weights.weight)
-    elif jump > rest:
-        taken = take_over(f, block, JUMP, taken)
-    if not lane(weights.weight, lead) > 1 - 1 / (1 + CONVINCING):
-        weights.lead = argmax(without_rivals(weights.weight) * where(taken > 0.0, 1.0, CONVINCING))
+    weights.lead = argmax(weights.weight * weights.agreeing)
+    resize(f, block, j, square, variance, kept, taken)
     return taken
 
 
 @inlined
-def without_rivals(pack: Lanes) -> Lanes:
-    """Return the pack with zeros in the rivals' lanes."""
-    return put(put(pack, JUMP, 0.0), CHANGE, 0.0)
+def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lanes) -> tuple[Lanes, Lanes]:
+    """Return each filter's density of the reading, right or wrong, and whether it is likelier right."""
+    filters, weights, run, first = block.filters, block.weights, block.filters.run[j], block.filters.first[j]
+    followers = where(run > 0.0, 0.0, weights.weight)
+    followed = total(followers * right) / total(followers)
+    longest = where((filters.e - first) * (filters.e - first) < FLAT**2 * first * first, LONGEST_GLITCH, HELD)
+    rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
+    chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)
+    chance = put(where(ratio > NEAR**2, chance, 0.0), STEP, 0.0)  # so that some filter always takes the reading
+    right, wrong = (1.0 - chance) * right, chance * where(run > 0.0, followed, BROAD / sqrt(square))
+    taken = where(wrong > right, 0.0, 1.0)
 
+    after = weights.weight * (right + wrong) * weights.agreeing
+    doubted = total(after * (1.0 - taken)) > DOUBT * total(after)
+    weights.doubted[j] = (weights.doubted[j] + 1) * doubted
+    holds = weights.held[j] = doubted and weights.doubted[j] <= max(weights.longest[j], HELD)
+    agreeing = weights.agreeing * (1.0 - taken if holds else taken)
+    weights.agreeing = agreeing if total(agreeing * after) > 0 else taken
+    best = argmax(after * taken)
+    if not holds and lane(right, best) > ABRUPT * followed:
+        weights.longest[j] = max(weights.longest[j], lane(run, best))
 
-@kernel
-def _continue_runs(block: Block, j: int, chance: Lanes, density: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the chance and the density of a wrong reading, given that in some lanes the last one was wrong too.
-
-    It repeats the run's first error, or differs from that by about as much again.
-    """
-    filters, first = block.filters, block.filters.offset[j]
-    staying = 1.0 - (filters.runs[j] + RUNS) / (filters.wrongs[j] + RUNS * RUN)
-    variance = (minimum(filters.F, 4.0 * block.work.R) + block.work.R) / filters.precision
-    agreeing, ragged = student(filters.e - first, variance), student(filters.e - first, first * first + variance)
-    return (
-        where(first == 0.0, chance, minimum(maximum(staying, STAYING[0]), STAYING[1])),
-        where(first == 0.0, density, AGREEING * agreeing + (1 - AGREEING) * ragged),
-    )
+    filters.glitches[j] += where(run > 0.0, 0.0, 1.0 - taken)
+    filters.first[j], filters.run[j] = where(run > 0.0, first, filters.e), (run + 1.0) * (1.0 - taken)
+    return right + wrong, taken

@@ -1,13 +1,13 @@
 """Which filter stands in which lane, and with what noise.
 
-Lane 0 is calm: the noise that has been learned. Lanes 3 to 15 are the ladder, whose rungs have less or more process
-noise than that. Lanes 1 and 2 each hold one rival history: that the level jumped, and that the noise changed in size.
+Lane 0 is calm: the noise that has been learned. Lanes 5 to 15 are the ladder, whose rungs have less or more process
+noise than that. Lanes 1 to 4 are free of any bound on their noise, and `sizes.py` says how they learn it.
 """
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.compiler.jit import inlined, kernel
@@ -26,11 +26,36 @@ from streamkf.kernels.compiler.simd import (
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
-CALM, JUMP, CHANGE, FIRST_RUNG = range(4)
+CALM, LOUD, STEP, WALK, BURST, FIRST_RUNG = range(6)
+
+
+class Free(NamedTuple):
+    """The prior of one free filter."""
+
+    entries: float  # into it, beside the counts in `mixing.py`
+    spell: float  # samples that it lasts
+    fresh: float  # the chance, at each reading, that its size is drawn afresh
+    pace: float  # the weight of each reading in its size
+    tails: float  # its degrees of freedom
+
+
+FREE = {
+    LOUD: Free(0.07, 25.0, 0.02, 0.12, 8.0),  # the sensor's noise is another
+    STEP: Free(0.08, 4.0, 0.25, 0.35, 4.0),  # the level jumps, or darts about
+    WALK: Free(0.01, 300.0, 0.02, 0.03, 30.0),  # the level wanders by more than the sensor's noise
+    BURST: Free(0.02, 8.0, 0.02, 0.2, 8.0),  # the model's own noise is beyond the fastest rung's
+}
+is_free = constant(float(k in FREE) for k in range(LANES))
+free_entries, free_spells, fresh_chances, paces, tails = (
+    constant(FREE[k][column] if k in FREE else 0.0 for k in range(LANES)) for column in range(len(Free._fields))
+)
+# Readings that walk cannot tell the sensor's noise from none, and then the safe answer is the reading.
+WALK_NOISE = 1 / 30
+HASTE = 0.003  # on the prior for quicker changes of a rate, where the user has said that sensor errors last
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
-WIDEST = 6.0
-BANDWIDTHS = [WIDEST / 2.4 ** (LANES - 1 - max(k, FIRST_RUNG)) for k in range(LANES)]
+WIDEST = 4.0
+BANDWIDTHS = [WIDEST / 2.5 ** (LANES - 1 - max(k, FIRST_RUNG)) for k in range(LANES)]
 bandwidths = constant(BANDWIDTHS)
 
 # Where a source of noise enters: in a state that decays, one that lasts, or one that only sums up another.
@@ -52,17 +77,33 @@ def set_ladder(block: Block) -> None:
     for source in range(len(plant.Gt)):
         if plant.role[source] != INTEGRATING:
             above = maximum(noise.theta[source] / (plant.ladder[source] * noise.units[source] * level), above)
-    lift = max(lane(above, LANES - 2), 1.0)  # there is always a rung above calm
-    above, noise.level = above * (1 / lift), level * lift
-    noise.coarsest = max(noise.coarsest, noise.level)
+    noise.level, noise.coarsest = level, max(noise.coarsest, level * lane(above, LANES - 2), level)
     noise.nearest = argmax(where(lane_numbers() < FIRST_RUNG, -1.0, minimum(above, 1.0 / above)))
     for source in range(len(q)):
-        rungs = broadcast(noise.theta[source], q)
+        rungs, most = noise.theta[source] * block.plant.white, math.inf
         if source < len(plant.Gt):
             own = noise.units[source] * noise.level * (plant.role[source] != INTEGRATING)
-            rungs = maximum(rungs * minimum(1.0 / above, 1.0), plant.ladder[source] * own)
-        q[source] = put(where(lane_numbers() < FIRST_RUNG, q[source], rungs), CALM, noise.theta[source])
-        block.sensitivity.q[source, source] = noise.theta[source]
+            rungs = maximum(noise.theta[source] * minimum(1.0 / above, 1.0), plant.ladder[source] * own)
+            if plant.bounded:
+                most = largest_noise(block, source)
+                rungs = put(rungs, STEP, most * (plant.role[source] != INTEGRATING))
+        q[source] = minimum(where(lane_numbers() > LOUD, rungs, noise.theta[source]), most)
+        block.sensitivity.q[source, source] = lane(q[source], CALM)
+
+
+@inlined
+def largest_noise(block: Block, source: int) -> float:
+    """Return the q that `smooth_over` allows."""
+    spacing = math.inf
+    for j in range(len(block.plant.channels)):
+        spacing = min(spacing, block.noise.spacing[j])
+    return float(block.plant.most[source] * block.noise.units[source] * block.noise.level * spacing)
+
+
+@inlined
+def haste(block: Block) -> float:
+    """Return the factor on the prior of all that lets a rate change more quickly than calm does."""
+    return HASTE if errors_last(block) else 1.0
 
 
 @inlined

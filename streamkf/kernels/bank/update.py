@@ -7,30 +7,29 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.algebra.linalg import dot
-from streamkf.kernels.bank.chances import true_precision
+from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
-from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, copy_lane, correct, learn_scale, predict
-from streamkf.kernels.bank.hypotheses import weigh, without_rivals
+from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, learn_scale, predict
+from streamkf.kernels.bank.hypotheses import weigh
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
     bandwidths,
     errors_last,
+    is_free,
     sensor_variance,
     set_ladder,
     usable_rungs,
 )
-from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, pooled, set_rates
-from streamkf.kernels.bank.progress import CONTEST, EVERYTHING, OTHER_STREAM, watch_reading, watch_scale
+from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
-from streamkf.kernels.compiler.record import first_lane
+from streamkf.kernels.compiler.record import Array, Record, first_lane, real, whole
 from streamkf.kernels.compiler.simd import broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
+from streamkf.kernels.learning.covariance import LONGEST_MEMORY
 from streamkf.kernels.learning.descent import mark_exact
 from streamkf.kernels.learning.scoring import (
-    REGIME,
-    YOUNG,
     drop_evidence,
     guess_noise,
     score_step,
@@ -52,8 +51,28 @@ if TYPE_CHECKING:
 LARGEST_STATE = 1e140  # its square must not overflow
 VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
-OUTDONE = 3.0  # a rung replaces calm when it has lately led this many times as much
-HABIT = 3.0  # the most jumps that count beyond a fresh start
+FADED = 1e4  # the most that fading may add to P at once
+
+
+class Progress(Record):
+    """How far a block has come."""
+
+    lost: int = whole()  # the state starts afresh at the next reading,
+    overflowed: int = whole()  # and with it all that was learned
+    ahead: int = whole()  # the filters were given a prediction, so they stand at the next sample already
+    begun: int = whole()  # it has ever started
+    placed: Array = real("m")  # readings since the state started
+    waited: Array = real("m")  # periods since the channel's last update
+    pending: Array = real("m")  # the sum of the residuals that are being averaged,
+    averaged: Array = real("m")  # and their number
+    scaled: int = whole()  # the scale has been seen
+    mean_scale: float = real()  # its mean over the present calm
+    samples: float = real()
+    adopted: int = whole()  # calm has taken some other filter's noise,
+    just_adopted: int = whole()  # and took that of this lane in the sample in hand, or 0
+    weighed: int = whole()  # that sample had a reading to weigh
+    calm: float = real()  # samples in a row with calm in the pool
+    memories: float = real()  # the sum of the leader's gains h K
 
 
 @forked
@@ -69,7 +88,7 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
         set_transition(block, first)
     while left:
         if left & 1:
-            factor = 1.0 if fading == 1 else min(fading**block.transition.periods, VAGUEST)
+            factor = 1.0 if fading == 1 else min(fading**block.transition.periods, FADED)
             if is_dozing(block):
                 predict(first_lane(block), f.track.u, factor)
             else:
@@ -126,25 +145,23 @@ def lose(f: Memory, block: Block) -> None:
         variance = plant.vague[i] * block.noise.coarsest if i < d else block.noise.theta[len(plant.Gt) + i - d]
         filters.P[i, i] += variance * (block.noise.units[i] if plant.regression and i < d else 1.0)
     for j in range(len(plant.channels)):
-        progress.placed[j] = progress.astray[j] = progress.pending[j] = progress.averaged[j] = 0.0
-        filters.offset[j] = filters.stride[j] = broadcast(0.0, filters.x)
+        progress.placed[j] = block.weights.doubted[j] = progress.pending[j] = progress.averaged[j] = 0.0
+        filters.size[j] = filters.run[j] = broadcast(0.0, filters.x)
+        block.sizes.louder[j], block.weights.held[j] = 1.0, False
     progress.lost, progress.calm = True, 0.0
     forget_sensitivity(block)
 
 
 @kernel
 def start_block(f: Memory, block: Block) -> None:
-    """Forget all that the bank has learned, but that jumps are real. Without the ladder, calm keeps its given noise."""
+    """Forget all that the bank has learned. Without the ladder, calm keeps its given noise."""
     filters, weights, progress = block.filters, block.weights, block.progress
-    jumps, jump_size = lane(filters.jumps, weights.lead), lane(filters.jump_size, weights.lead)
     for k in range(len(filters.everything)):
         filters.everything[k] = broadcast(0.0, filters.x)
     filters.precision += 1.0
-    if 0 < jumps < math.inf and abs(jump_size) < math.inf:
-        filters.jumps += min(jumps, HABIT)
-        filters.jump_size += jump_size * min(HABIT / jumps, 1.0)
-    progress.scaled = progress.misled = False
-    progress.scale = progress.samples = progress.memories = 0.0
+    progress.scaled = progress.overflowed = False
+    start_tenure(block, 0.0)
+    progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
     if f.settings.laddered:
         guess_noise(block)
@@ -159,61 +176,55 @@ def start_block(f: Memory, block: Block) -> None:
         set_ladder(block)
         weights.weight = put(0.0, CALM, 1.0)
     weights.lead, block.rates.share = argmax(weights.weight), weights.weight
+    block.rates.answer = weights.weight
     set_rates(f, block)
     lose(f, block)
 
 
 @kernel
 def update_block(f: Memory, block: Block) -> None:
-    """Take the sample's readings. Those that the leader finds wrong leave it."""
+    """Take the sample's readings. Those that the answer holds back leave it."""
     _update_block(f, block)
 
 
 @forked
 def _update_block(f: Memory, block: Block) -> None:
     filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
-    progress.weighed = progress.just_adopted = block.weights.upset = 0
-    filters.dropped = broadcast(0.0, filters.x)
+    progress.weighed = progress.just_adopted = 0
+    block.weights.agreeing = broadcast(1.0, filters.x)
     for j in range(len(channels)):
         if work.present[channels[j]]:
             progress.weighed |= _take_reading(f, block, j)
     if not progress.weighed:
         return
-    if is_dozing(block):
-        progress.samples, progress.calm = progress.samples + 1, progress.calm + 1
-        progress.uneventful, block.noise.window = progress.uneventful + 1, block.noise.window + 1
-        watch_scale(f, first_lane(block))
-        return
-    if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
-        progress.misled = EVERYTHING
-        block.weights.weight = put(0.0, block.weights.lead, 1.0)
-    pool(block)
-    for j in range(len(channels)):
-        if work.present[channels[j]]:
-            work.present[channels[j]] = lane(filters.offset[j], block.weights.lead) == 0
-            progress.dropping[j] += (1 - work.present[channels[j]] - progress.dropping[j]) / CONTEST[0]
-            if progress.dropping[j] > 0.5 and len(channels) > 1 and f.settings.learns_gain:
-                block.noise.young[j], progress.dropping[j] = YOUNG, 0.0  # this sensor alone has grown louder
-    calm = lane(block.rates.share, CALM) > 0
     progress.samples += 1
-    progress.calm = (progress.calm + 1) * (calm and not block.weights.upset)
-    progress.uneventful = min(progress.uneventful + 1, progress.calm) * (lane(filters.dropped, block.weights.lead) == 0)
-    progress.recent += (block.rates.share - progress.recent) * (1 / min(progress.samples / 2 + 1, REGIME / 2))
-    block.noise.window += _teaches_calm(block)
-    watch_scale(f, block)
+    if is_dozing(block):
+        progress.calm, block.noise.window = progress.calm + 1, block.noise.window + 1
+    else:
+        if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
+            progress.overflowed = True
+            block.weights.lead, block.weights.weight = CALM, put(0.0, CALM, 1.0)
+        pool(block)
+        for j in range(len(channels)):
+            if block.weights.held[j]:
+                work.present[channels[j]] = False
+        progress.calm = (progress.calm + 1) * (lane(block.rates.share, CALM) > 0)
+        note_leaders(block)
+        block.noise.window += _teaches_calm(block)
+    scale = 1 / lane(filters.precision, block.weights.lead)
+    progress.mean_scale += (scale - progress.mean_scale) / min(max(progress.calm, 1.0), LONGEST_MEMORY)
 
 
 @forked
 def finish_block(f: Memory, block: Block) -> None:
     """After the answer has been read: learn from the sample, and prepare for the next."""
     progress = block.progress
-    if (progress.misled and not progress.lost) or not _is_sound(block):
+    if (progress.overflowed and not progress.lost) or not _is_sound(block):
         lose(f, block)
         return
     if not progress.weighed:
         return
-    if _has_outlasted_calm(block):
-        _adopt(f, block)
+    progress.just_adopted = adopt_if_due(f, block)
     if is_learning(f) and step_is_due(f, block):
         score_step(f, block)
     if is_dozing(block):
@@ -242,46 +253,43 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             f.work.z[channel] = math.nan
             return False
     work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
+    work.sensor = work.R + (
+        noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[channel] ** 2 if len(work.h) > d else 0.0
+    )
     if progress.placed[j] and progress.waited[j] != noise.spacing[j]:
         _note_spacing(block, j)
     progress.placed[j], progress.waited[j] = progress.placed[j] + 1, 0.0
     step = quantum(f, channel)
-    slack = step / 2 if len(work.h) > d else 0.0
     if is_dozing(block):
-        if take_calmly(f, block, j, y, slack, step):
+        if take_calmly(f, block, j, y, step):
             return True
         rouse(f, block)
-    compare(block, y, slack, step)
+    compare(block, y, step)
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
-    block.weights.heaviness = 0.0
     if weighed and f.settings.judging:
         taken = weigh(f, block, j)
     elif telling and not progress.scaled:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
-        telling, level = False, noise.level
+        telling = False
         size_up(block, j)
-        if progress.adopted and noise.level > OTHER_STREAM * level:
-            progress.misled = EVERYTHING
 
     lead = block.weights.lead
-    z = lane(filters.e, lead) * math.sqrt(lane(true_precision(block), lead) / lane(filters.F, lead))
+    z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
     f.work.z[channel] = z if weighed else math.nan
-    if weighed and f.readings.change[channel]:
-        watch_reading(f, block, j, lane(taken, lead) > 0)
     if not f.form.fixed:
         plain = len(work.h) == d and not f.work.own_H
         mark_exact(f, channel, work.R / lane(filters.F, lead) if plain and weighed else 1.0, noise.evidence)
     progress.memories += weighed * (1 - work.R / lane(filters.F, lead))
     if is_learning(f) and lane(taken, CALM):
-        correct_sensitivity(block, j, bool(weighed and _teaches_calm(block) and not block.weights.upset))
+        correct_sensitivity(block, j, bool(weighed and _teaches_calm(block)))
     if f.settings.traced:
         trace_reading(block, j, y, taken)
     correct(block, taken)
     if telling and f.settings.learns_cov:
-        learn_scale(block, taken)
+        learn_scale(block, taken * (1.0 - is_free() * (weighed and not block.plant.bounded)))
     return bool(weighed)
 
 
@@ -310,7 +318,7 @@ def _rule_out_fast_rungs(block: Block) -> None:
     if total(block.weights.weight * usable_rungs(block)) > 0:
         block.weights.weight *= where(lane_numbers() < FIRST_RUNG, 1.0, usable_rungs(block))
         block.weights.weight *= 1 / total(block.weights.weight)
-        block.weights.lead = argmax(without_rivals(block.weights.weight))
+        block.weights.lead = argmax(block.weights.weight)
 
 
 @kernel
@@ -326,11 +334,8 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
     if progress.lost:
         if f.settings.traced:
             block.trace.head[RESTARTED] = progress.begun
-        if progress.misled == EVERYTHING:
+        if progress.overflowed:
             start_block(f, block)
-        elif progress.misled:
-            filters.dof *= 0.0
-            progress.scaled = progress.misled = False
         lose(f, block)
         progress.lost, progress.begun, lead = False, True, block.weights.lead
         for i in range(len(h)):
@@ -366,36 +371,3 @@ def _find_units(block: Block) -> None:
             block.noise.theta[i] /= size * units[i]
             units[i] = 1 / size
     set_ladder(block)
-
-
-@inlined
-def _has_outlasted_calm(block: Block) -> bool:
-    progress, lead = block.progress, block.weights.lead
-    if lead == CALM:
-        return False
-    if not progress.adopted:
-        return bool(progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead), CONTEST[1]))
-    return bool(lane(progress.recent, lead) > OUTDONE * lane(progress.recent, CALM))
-
-
-@kernel
-def _adopt(f: Memory, block: Block) -> None:
-    """Make the leading rung the calm filter, with the pool's noise as the point that gradient steps go on from."""
-    filters, weights, lead = block.filters, block.weights, block.weights.lead
-    for source in range(len(block.plant.Gt)):
-        q = pooled(block.rates.share, sqrt(sqrt(filters.q[source]))) ** 4  # as bandwidths
-        # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
-        block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
-    copy_lane(block, lead, CALM)
-    block.progress.recent = put(0.0, CALM, 1.0)
-    stay = put(0.0, CALM, minimum(filters.dwell[lead], REGIME))
-    filters.dwell[CALM] += stay
-    filters.dwell[lead] -= stay
-    weights.weight = put(put(weights.weight, CALM, lane(weights.weight, lead)), lead, 0.0)
-    weights.lead, block.progress.adopted, block.progress.just_adopted = CALM, True, True
-    pool(block)
-    forget_sensitivity(block)
-    drop_evidence(block, 0.0)
-    block.noise.backing = min(block.progress.samples, REGIME)
-    set_ladder(block)
-    set_rates(f, block)

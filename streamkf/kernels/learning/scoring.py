@@ -17,7 +17,14 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.algebra.linalg import add, assign, clear, dot, invert, transform
 from streamkf.kernels.bank.filters import rescale_covariance
-from streamkf.kernels.bank.ladder import CALM, DECAYING, FIRST_RUNG, INTEGRATING, set_ladder
+from streamkf.kernels.bank.ladder import (
+    CALM,
+    DECAYING,
+    FIRST_RUNG,
+    INTEGRATING,
+    largest_noise,
+    set_ladder,
+)
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
 from streamkf.kernels.compiler.simd import broadcast, lane, lane_numbers, total, where
@@ -100,7 +107,7 @@ def size_up(block: Block, j: int) -> None:
     noise.theta[k + j], noise.young[j] = noise.theta[k + j] * factor, noise.young[j] - 1
     if k > g:
         noise.theta[g + j] *= factor
-    filters.F += (factor - 1) * block.work.R
+    filters.F += (factor - 1) * block.work.R * block.plant.white
     block.work.R *= factor
     set_ladder(block)
 
@@ -150,10 +157,23 @@ def score_step(f: Memory, block: Block) -> None:
     for a in range(len(theta)):
         longest = max(abs(step[a]), longest)
     for a in range(len(theta)):
-        step[a] = _bounded(f, block, a, step[a] * LONGEST_STEP / longest if longest < math.inf else 0.0)
+        step[a] = step[a] * LONGEST_STEP / longest if longest < math.inf else 0.0
+    if block.plant.bounded:
+        _hold_level(block)
+    for a in range(len(theta)):
+        step[a] = _bounded(f, block, a, step[a])
     _move(block)
     set_ladder(block)
     f.counters.updates += not f.form.fixed
+
+
+@kernel
+def _hold_level(block: Block) -> None:
+    """Put a step in terms of the first sensor's variance. A q that is at its bound would push that down for ever."""
+    step, k = block.work.step, len(block.filters.q)
+    factor = 1 + step[k]
+    for a in range(k + len(block.plant.channels)):
+        step[a] = (1 + step[a]) / factor - 1
 
 
 @kernel
@@ -211,6 +231,9 @@ def _bounded(f: Memory, block: Block, a: int, step: float) -> float:
     j = a - len(block.filters.q) - len(block.plant.channels)
     if a < len(block.plant.Gt):
         least = lane(block.plant.ladder[a], FIRST_RUNG) * noise.units[a] * noise.level * 1e-4
+        if block.plant.bounded:
+            most = largest_noise(block, a)
+            least = min(least, 1e-4 * most)
     elif j >= 0:
         least, most = noise.spacing[j], LONGEST * _likeliest_memory(f, block, j)
     return min(max(step, min(least / noise.theta[a] - 1, 0.0)), max(most / noise.theta[a] - 1, 0.0))

@@ -84,7 +84,6 @@ def correct_sensitivity(block: Block, j: int, counted: bool) -> None:
         packs(work.dF)[c] = dF * (inverse * math.sqrt(0.5))
     if counted:
         square, dof = lane(filters.square, CALM), lane(filters.dof, CALM)
-        dof /= 1 + block.weights.heaviness * dof
         weight, z = (dof + 1) / (dof + square), e * math.sqrt(lane(filters.precision, CALM) * inverse)  # Student's t
         score = packs(block.sensitivity.score)
         for c in range(len(score)):

@@ -10,23 +10,21 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import log
-from streamkf.kernels.algebra.linalg import fill
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.compiler.jit import forked_with_room
-from streamkf.kernels.compiler.record import Array, Record, real
-from streamkf.kernels.compiler.simd import LANES, anywhere, lane, lane_numbers, lane_packs, maximum, sqrt, total, where
+from streamkf.kernels.compiler.record import Array
+from streamkf.kernels.compiler.simd import LANES, lane, lane_packs, maximum, sqrt, total
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.smoothing.trace import (
     DOF,
     LEAP,
     LEAVERS,
+    MARKS,
     NOISE,
-    ORIGIN,
     OWN,
     PRECISION,
     VAGUE,
-    WRONGNESS,
     channel_at,
 )
 from streamkf.kernels.tracking.readings import SMALLEST
@@ -35,16 +33,10 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 
-class Hindsight(Record):
-    """Room to gather the lanes' weights by where they came from."""
-
-    before: Array = real("traced_lanes")
-
-
 @forked_with_room
 def look_back(block: Block, answers: Array, notes: Array) -> None:
     """Turn traced answers, which end with the bank's last sample, into notes in the sensors' own units."""
-    after, before, head = block.weights.weight, block.hindsight.before, len(block.trace.head)
+    after, head = block.weights.weight, len(block.trace.head)
     m, scale, later_dof = len(block.plant.channels), 0.0, 0.0
     for row in range(len(answers) - 1, -1, -1):
         trace, out = answers[row, block.trace.start :], notes[row]
@@ -63,17 +55,13 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         switched = total(after * (1.0 - packs[OWN]))
         during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
         for j in range(m):
-            channel, jumped = out[channel_at(block, j) :], packs[WRONGNESS + m + j]
-            channel[NOISE] = math.inf if total(during * packs[WRONGNESS + j]) > 0.5 else channel[NOISE] * unit
-            channel[LEAP] = total(where(jumped > 0.0, during, 0.0)) * total(during * jumped)
+            channel, jumped = out[channel_at(block, j) :], packs[MARKS + m + j]
+            noise = channel[NOISE] * unit * math.exp(total(during * log(packs[MARKS + 2 * m + j])))
+            channel[NOISE] = math.inf if total(during * packs[MARKS + j]) > 0.5 else noise
+            channel[LEAP] = total(during * sqrt(jumped)) ** 2
 
-        after, burst = during, total(during * sqrt(packs[WRONGNESS + 2 * m])) ** 2
-        if anywhere(where(packs[ORIGIN] == lane_numbers(), 0.0, 1.0) > 0.0):
-            fill(before, 0.0)
-            for k in range(LANES):
-                before[int(lane(packs[ORIGIN], k))] += lane(during, k)
-            after = lane_packs(before)[0]
+        after, burst = during, total(during * sqrt(packs[MARKS + 3 * m])) ** 2
         for source in range(len(block.filters.q)):
-            q = packs[WRONGNESS + 2 * m + 1 + source]
+            q = packs[MARKS + 3 * m + 1 + source]
             more = burst * lane(q, LANES - 1) * (source < len(block.plant.Gt))
             out[channel_at(block, m) + source] = (total(after * sqrt(q)) ** 2 + more) * unit

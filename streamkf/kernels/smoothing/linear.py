@@ -26,9 +26,8 @@ from streamkf.kernels.algebra.linalg import (
     multiply,
     transform,
 )
-from streamkf.kernels.bank.rivals import DIFFUSE
 from streamkf.kernels.bank.transition import double, set_transition
-from streamkf.kernels.bank.update import LARGEST_STATE, STILL_VAGUE, VAGUEST
+from streamkf.kernels.bank.update import FADED, LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
@@ -37,13 +36,14 @@ from streamkf.kernels.tracking.readings import SMALLEST
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
-JUMP_ROOM = 4.0  # a jump's variance, over its square
+DIFFUSE = 1e4
 
 
 class Smoother(Record):
     """One block's estimates, and scratch."""
 
     factor: float = real()  # on the noted q
+    fading: float = real()  # as in the banks
     freedom: float = real()  # the sum of h Pˢ hᵀ / R: the number of parameters that the estimates amount to
     origin: Array = real("s")  # the mean of a vague start
     x: Array = padded("s")
@@ -142,6 +142,8 @@ def _predict(block: Block, noted: Array) -> None:
         if left:
             double(block)
     multiply(s.M1, s.before, s.At)
+    if s.fading != 1:
+        add_product(s.Q, s.Q, min(s.fading**periods, FADED) - 1, s.At.T, s.M1)
     add_product(s.P, s.Q, 1.0, s.At.T, s.M1)
 
 
@@ -198,7 +200,7 @@ def _find_rest(block: Block, j: int, h: Array) -> float:
 
 @kernel
 def _allow_jump(block: Block, j: int, channel: Array) -> None:
-    s, variance = block.smoother, JUMP_ROOM * channel[LEAP]
+    s, variance = block.smoother, channel[LEAP]
     most = DIFFUSE * (_find_rest(block, j, channel[ROW:]) + channel[NOISE])
     error = (channel[READING] - dot(s.x, channel[ROW:])) * (variance > most)  # so that any jump keeps its digits
     for i in range(len(s.x)):

@@ -3,7 +3,7 @@
 A block's trace is one row of numbers. Its head is filled in as the sample goes through, and its packs at the end.
 
     head    periods, restarted, vague, u, then for each channel [y, R, jump, h], then q
-    packs   own, leavers, precision, dof, origin, wrong and jumped for each channel, the burst, then q
+    packs   own, leavers, precision, dof, then for all channels wrong, jumped and louder, then the burst, then q
 
 `hindsight.py` works out each `jump` and the head's q from the packs. The head alone is then the sample's notes.
 """
@@ -14,17 +14,16 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import fill
-from streamkf.kernels.bank.chances import true_precision
 from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, lanes, real, whole
-from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane_numbers, lane_packs
+from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane_packs
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 PERIODS, RESTARTED, VAGUE, INPUTS = range(4)
 READING, NOISE, LEAP, ROW = range(4)  # within a channel's notes
-OWN, LEAVERS, PRECISION, DOF, ORIGIN, WRONGNESS = range(6)  # among the packs
+OWN, LEAVERS, PRECISION, DOF, MARKS = range(5)  # among the packs
 
 
 class Trace(Record):
@@ -38,7 +37,7 @@ class Trace(Record):
 def trace_sizes(n: int, m: int, p: int, k: int) -> tuple[int, int]:
     """Return the width of a block's head, and of its whole row."""
     head = INPUTS + p + m * (ROW + n) + k
-    return head, head + LANES * (WRONGNESS + 2 * m + 1 + k)
+    return head, head + LANES * (MARKS + 3 * m + 1 + k)
 
 
 @inlined
@@ -56,7 +55,7 @@ def open_traces(f: Memory, periods: float) -> None:
 
 @forked_with_room
 def _open_trace(f: Memory, block: Block, periods: float) -> None:
-    head, marks = block.trace.head, block.filters.marks
+    head, marks, m = block.trace.head, block.filters.marks, len(block.plant.channels)
     fill(head, 0.0)
     head[PERIODS] = max(periods - block.progress.ahead, 0.0) if periods < math.inf else 1.0
     for k in range(len(f.track.u)):
@@ -66,7 +65,7 @@ def _open_trace(f: Memory, block: Block, periods: float) -> None:
     for source in range(len(block.trace.q)):
         block.trace.q[source] = block.filters.q[source]
     for k in range(len(marks)):
-        marks[k] = lane_numbers() * (1.0 * (k == 0))
+        marks[k] = broadcast(1.0 * (2 * m <= k < 3 * m), marks)
     block.work.own = broadcast(1.0, marks)
 
 
@@ -74,7 +73,7 @@ def _open_trace(f: Memory, block: Block, periods: float) -> None:
 def trace_reading(block: Block, j: int, y: float, taken: Lanes) -> None:
     """Note a reading as the bank has used it."""
     notes = block.trace.head[channel_at(block, j) :]
-    notes[READING], notes[NOISE], block.filters.marks[1 + j] = y, block.work.R, 1.0 - taken
+    notes[READING], notes[NOISE], block.filters.marks[j] = y, block.work.R, 1.0 - taken
     for i in range(len(block.work.h)):
         notes[ROW + i] = block.work.h[i]
 
@@ -93,8 +92,8 @@ def _close_trace(block: Block, answer: Array) -> None:
     for k in range(len(head)):
         row[k] = head[k]
     packs[OWN], packs[LEAVERS] = block.work.own, block.work.leavers
-    packs[PRECISION], packs[DOF] = true_precision(block), filters.dof
+    packs[PRECISION], packs[DOF] = filters.precision, filters.dof
     for k in range(len(filters.marks)):
-        packs[ORIGIN + k] = filters.marks[k]
+        packs[MARKS + k] = filters.marks[k]
     for source in range(len(filters.q)):
-        packs[ORIGIN + len(filters.marks) + source] = block.trace.q[source]
+        packs[MARKS + len(filters.marks) + source] = block.trace.q[source]

@@ -1,13 +1,16 @@
-"""What a channel's readings are by themselves: how fine, whether stuck, how accurate, and whether they wrap around."""
+"""What a channel's readings are by themselves: whether possible, new or stuck, and how fine and accurate."""
 
 from __future__ import annotations
 
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.linalg import dot
+from streamkf.kernels.bank.ladder import sensor_variance
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, Wholes, real, whole
+from streamkf.kernels.compiler.record import Array, Record, Wholes, child, real, whole
+from streamkf.kernels.compiler.simd import lane
+from streamkf.kernels.events import STUCK_SENSOR, report
+from streamkf.kernels.tracking.unwinding import unwind
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
@@ -17,27 +20,36 @@ SMALLEST = 1e-100  # a standard deviation whose square leaves room for the arith
 ROUNDING = 1e-15  # relative to the reading: smaller errors are the arithmetic's own
 COARSE = 0.02  # the share of repeated readings from which a sensor counts as quantised
 MOVING = 8  # changes in a row after which it does not, for now
-STUCK = 20.0  # a run of repeats this unlikely, in -log chance, is a fault: 6 readings of a fine sensor
+STUCK = 20.0  # repeats that are a fault in a noisy sensor. Beside one that works, their -log chance is enough.
 SLOWEST_RATE = 512  # a channel that lets more samples than this pass without a reading is not waited for
 REPEAT_MEMORY = 1 / 200
+LEAP = 1.5  # quanta: a larger change is more than a tick
+POLLED = 0.3  # the share of leaps that are repeated, from which repeats are no new readings
+LONGEST_HOLD = 32  # repeats; a longer run is a rest
 
 
 class Readings(Record):
     """One of each for every channel."""
 
     last: Array = real("m")  # the last reading, as it came
-    change: Array = real("m")  # its distance from the one before
     level: Array = real("m")  # the last that was used
     heard: Wholes = whole("m")  # the sample at which one was
     quantum: Array = real("m")  # the smallest change between two readings
     repeats: Array = real("m")  # the recent share of readings that did not change
+    ticks: Array = real("m")  # changes of about that size
+    leapt: Wholes = whole("m")  # the last change was larger
+    run: Array = real("m")  # repeats in a row
+    polled: Array = real("m")  # the recent share of larger changes that were then repeated
+    hold: Array = real("m")  # the longest run lately, which for such a sensor is its own period
+    stale: Wholes = whole("m")  # the reading in hand is the last measurement over again
+    noisy: Wholes = whole("m")  # when the run began, the noise was larger than the quantum
+    longest: Array = real("m")  # the longest run that has ended
+    stuck: Wholes = whole("m")
     moving: Array = real("m")  # readings in a row that did
     surprise: Array = real("m")  # -log of the chance of the present run of repeats
     unit: Array = real("m")  # the first stated accuracy, or 0
     deviation: Array = real("m")  # the last, in that unit
     rated: int = whole()  # some accuracy has been stated
-    carried: Array = real("m")  # what a counter had counted before it last started again
-    signed: Wholes = whole("m")  # an angle has been negative, so its range is centred on zero
 
 
 @inlined
@@ -47,24 +59,60 @@ def take_readings(f: Memory) -> int:
     for j in range(len(work.y)):
         y = work.y[j]
         given += not math.isnan(y)
-        work.present[j] = abs(y) < LARGEST
+        work.present[j], readings.stale[j] = f.settings.low[j] <= y <= f.settings.high[j], False
         if work.present[j]:
             if f.settings.unwinds:
-                work.y[j] = _unwind(f, j, y)
-            change = readings.change[j] = abs(y - readings.last[j])
+                work.y[j] = unwind(f, j, y)
+            change = abs(y - readings.last[j])
             if change == 0:
-                readings.surprise[j] -= math.log(max(readings.repeats[j], COARSE))
-                readings.moving[j] = 0.0
+                _note_repeat(f, j)
             else:
-                readings.surprise[j] = 0.0
-                readings.moving[j] += 1
-                readings.quantum[j] = change if change < readings.quantum[j] else readings.quantum[j]
+                _note_change(f, j, change)
             readings.last[j] = y
             readings.repeats[j] += REPEAT_MEMORY * ((change == 0) - readings.repeats[j]) + SMALLEST
     for j in range(len(work.y)):
         if readings.surprise[j] > STUCK and f.settings.gated and _has_working_sibling(f, j):
             work.present[j] = False  # it would pass for a perfect sensor, and silence the one that works
     return given
+
+
+@inlined
+def _note_change(f: Memory, j: int, change: float) -> None:
+    readings, run = f.readings, f.readings.run[j]
+    brief = run * (run < LONGEST_HOLD)
+    readings.polled[j] += ((brief > 0 and readings.leapt[j] != 0) - readings.polled[j]) * (2 / LONGEST_HOLD) + SMALLEST
+    readings.hold[j] = max(brief, (1 - 2 / LONGEST_HOLD) * readings.hold[j]) + SMALLEST
+    readings.longest[j], readings.moving[j] = max(readings.longest[j], run), readings.moving[j] + 1
+    readings.run[j], readings.surprise[j], readings.stuck[j] = 0.0, 0.0, False
+    readings.leapt[j] = change > LEAP * readings.quantum[j]
+    if change <= LEAP * readings.quantum[j]:
+        readings.ticks[j] = 1 + readings.ticks[j] * (LEAP * change > readings.quantum[j])
+        readings.quantum[j] = min(readings.quantum[j], change)
+
+
+@kernel
+def _note_repeat(f: Memory, j: int) -> None:
+    """A sensor that leaps and then repeats is polled faster than it measures. One that creeps is only coarse."""
+    readings = f.readings
+    readings.surprise[j] -= math.log(max(readings.repeats[j], COARSE))
+    readings.run[j], readings.moving[j] = readings.run[j] + 1, 0.0
+    if readings.polled[j] > POLLED and readings.run[j] < readings.hold[j] + 1:
+        readings.stale[j] = f.settings.laddered != 0 and readings.level[j] == f.work.y[j]
+        f.work.present[j] = not readings.stale[j]
+    if readings.run[j] == 1:
+        readings.noisy[j] = _sensor_variance(f, j) > readings.quantum[j] ** 2 and not f.settings.counter[j]
+    elif readings.noisy[j] and readings.run[j] > STUCK + 2 * readings.longest[j] and not readings.stuck[j]:
+        readings.stuck[j] = True
+        report(f, STUCK_SENSOR, j, readings.last[j])
+
+
+@inlined
+def _sensor_variance(f: Memory, channel: int) -> float:
+    block, variance = child(f, f.system.channel_block[channel]), 0.0
+    for j in range(len(block.plant.channels)):
+        if block.plant.channels[j] == channel and block.progress.scaled and not block.noise.young[j]:
+            variance = sensor_variance(block, j) / lane(block.filters.precision, block.weights.lead)
+    return variance
 
 
 @kernel
@@ -75,37 +123,6 @@ def _has_working_sibling(f: Memory, j: int) -> bool:
         if blocks[k] == blocks[j] and readings.surprise[k] < STUCK / 2 and reporting:
             return True
     return False
-
-
-@kernel
-def _unwind(f: Memory, j: int, y: float) -> float:
-    """Return the reading on the filter's unbroken scale: of its possible meanings, the nearest to the prediction."""
-    readings, period, expected = f.readings, f.settings.wrap[j], predicted_reading(f, j)
-    if period:
-        readings.signed[j] |= y < 0
-        turns = (expected - y) / period if abs(expected - y) < period / ROUNDING else 0.0
-        return float(y + period * math.floor(turns + 0.5))
-    if f.settings.counter[j]:
-        # A fall by more than half is a restart. A smaller one is, if that is nearer than noise would have to be.
-        before, total = readings.last[j], readings.carried[j] + y
-        if y < before and (y < before / 2 or abs(total + before - expected) < abs(total - expected)):
-            readings.carried[j] += before
-        return float(readings.carried[j] + y)
-    return y
-
-
-@kernel
-def excess_turns(f: Memory, j: int) -> float:
-    """Return the whole turns by which an angle's estimate has left the range that its readings come in."""
-    period = f.settings.wrap[j]
-    turns = dot(f.system.H[j], f.track.filtered) / period + f.readings.signed[j] / 2
-    return period * math.floor(turns) if abs(turns) < 1 / ROUNDING else 0.0
-
-
-@inlined
-def predicted_reading(f: Memory, j: int) -> float:
-    """Return H x for one channel."""
-    return dot(f.work.H[j] if f.work.own_H else f.system.H[j], f.track.x)
 
 
 @kernel
@@ -126,7 +143,7 @@ def note_used(f: Memory, j: int) -> None:
 def quantum(f: Memory, j: int) -> float:
     """Return the step of a quantised channel, or 0."""
     readings = f.readings
-    coarse = readings.repeats[j] > COARSE and readings.moving[j] <= MOVING and readings.quantum[j] < math.inf
+    coarse = readings.repeats[j] > COARSE and readings.moving[j] <= MOVING and readings.ticks[j] > 1
     return readings.quantum[j] if coarse else 0.0
 
 

@@ -1,0 +1,57 @@
+"""What the user knows, as limits on the filters: `valid`, `follow_within` and `smooth_over`."""
+
+import math
+
+import numpy as np
+
+from streamkf.core import gains
+from streamkf.core.arrays import Array
+from streamkf.core.ladder import NO_DECAY
+from streamkf.errors import InputError
+from streamkf.kernels.bank.ladder import BANDWIDTHS, FIRST_RUNG
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.tracking.readings import LARGEST
+from streamkf.model import Model
+from streamkf.options import Options
+
+QUICKEST = 7.0  # time constants in one period: the gain is then 0.999
+LEFT = 1e-3  # the least share of its bandwidth that `smooth_over` leaves to process noise
+
+
+def write_ranges(f: Memory, options: Options) -> None:
+    """Give each channel the range of the readings that can be right."""
+    ranges, m = options._ranges(), len(f.work.y)
+    if len(ranges) != m and options.valid and any(isinstance(each, list) for each in options.valid):
+        raise InputError(f"valid must be one range, or a list of {m}, one for each channel, got {options.valid}")
+    inside = np.nextafter(LARGEST, 0)
+    f.settings.low[:], f.settings.high[:] = np.clip(np.array(ranges).T, -inside, inside)
+
+
+def fading(model: Model, seconds: float) -> tuple[float, Array]:
+    """Return the factor on P in each period that keeps every time constant within `seconds`, and a K that does so.
+
+    Fading by λ is a Kalman filter for √λ A, whose poles lie within the unit circle, and no further out than the mirror
+    image of a mode beyond it. So a mode that lasts gets a pole within 1 / λ, and any other within 1 / √λ.
+    """
+    pole = math.exp(-min(model.dt / seconds, QUICKEST))
+    if model._traits.regression:
+        return 1 / pole, np.zeros((model.n, model.m))
+    try:
+        K = gains.untuned(model, pole)[0]
+    except InputError:
+        raise InputError(
+            f"follow_within cannot apply: the model has a state that no reading shows, slower than {seconds:g} s"
+        ) from None
+    sizes = np.abs(np.linalg.eigvals(model.A))
+    return (pole**-2 if ((sizes > pole) & (sizes < NO_DECAY**100)).any() else 1 / pole), K
+
+
+def bound_noise(f: Memory, model: Model, smooth_over: float, follow_within: float | None) -> None:
+    """Give each source the q at which a reading weighs as it would in an average over `smooth_over`."""
+    rungs, wanted = np.log(BANDWIDTHS[FIRST_RUNG:]), math.log(model.dt / smooth_over)
+    left = max(1 - smooth_over / (follow_within or math.inf), LEFT)  # fading brings the rest of the bandwidth
+    near = int(np.clip(np.searchsorted(rungs, wanted), 1, len(rungs) - 1))
+    along = (min(wanted, rungs[-1]) - rungs[near - 1]) / (rungs[near] - rungs[near - 1])
+    for block in f.children():
+        slower, faster = (block.plant.ladder[:, FIRST_RUNG + near + k] for k in (-1, 0))
+        block.plant.bounded, block.plant.most[:] = True, left * slower * (faster / slower) ** along

@@ -1,0 +1,84 @@
+"""The free filters, each of which learns the size of its own innovations, and has a reason of its own for them.
+
+    size ← kept size + (1 - kept) e²        kept = (1 - pace) P(the size was not drawn afresh)
+
+What a size has beyond the filter's own F goes, before the update, to the sensor's variance (loud), to the level (step
+and walk), or to the model's own sources of noise (burst). So motion may be any number of times the sensor's noise.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from streamkf.kernels.algebra.functions import put
+from streamkf.kernels.algebra.linalg import add, clear, dot, transform
+from streamkf.kernels.bank.filters import WILDEST
+from streamkf.kernels.bank.ladder import BURST, LOUD, WALK, haste, is_free, paces
+from streamkf.kernels.compiler.jit import inlined
+from streamkf.kernels.compiler.record import Array, Record, real
+from streamkf.kernels.compiler.simd import LANES, Lanes, lane, maximum, minimum, where
+
+if TYPE_CHECKING:
+    from streamkf.kernels.memory import Block, Memory
+
+DIFFUSE = 1e8  # times R: a larger variance would leave the update no digits, so the rest of a move is taken at once
+SENSOR_SHARE = 0.25  # the least part of loud's size that is the sensor's
+QUIETER = 10.0  # a sensor's variance is at most this many times the size of a walk
+DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
+
+
+class Sizes(Record):
+    """What the free filters made of the last reading."""
+
+    louder: Array = real("m")  # loud's sensor variance, over calm's
+    burst: float = real()  # burst's process noise, over the fastest rung's
+
+
+@inlined
+def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
+    """Return the variance that each filter expects of its innovation, where `variance` is what its F says."""
+    filters = block.filters
+    free = is_free() * (not block.plant.bounded)
+    size = filters.size[j] = where(filters.size[j] * free > 0.0, filters.size[j], variance)
+    return maximum(size, put(variance, LOUD, variance - block.work.R / filters.precision + SENSOR_SHARE * size))
+
+
+@inlined
+def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept: Lanes, taken: Lanes) -> None:
+    """Learn the sizes from a reading's `square`, and widen P, P hᵀ and F to match them."""
+    filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.burst
+    free, before = is_free() * taken * (not block.plant.bounded), (1.0 - paces()) * filters.size[j]
+    learned = maximum(kept * before + (1.0 - kept * (1.0 - paces())) * square, before)
+    size = filters.size[j] = where(free > 0.0, learned, filters.size[j])
+    if f.settings.learns_cov:
+        least = minimum(put(0.0, WALK, free * work.sensor / (QUIETER * size)), WILDEST)
+        filters.precision = maximum(filters.precision, least)
+
+    wanted, explained, loud = free * size * filters.precision, lane(filters.F, LOUD) - work.R, work.R
+    if lane(free, LOUD):
+        loud = min(max(lane(wanted, LOUD) - explained, SENSOR_SHARE * lane(wanted, LOUD)), DIFFUSE**2 * work.R)
+    block.sizes.louder[j] = (loud - work.R + work.sensor) / work.sensor
+    # A louder sensor must not lengthen a time constant that the user has bounded.
+    wanted = maximum(put(wanted - filters.F, LOUD, (f.settings.fading - 1) * (loud - work.R) - explained), 0.0)
+    more = minimum(wanted, put(DIFFUSE * work.R, LOUD, wanted))
+    beyond = work.R * block.plant.white * (1.0 / (filters.F + more) - 1.0 / (filters.F + wanted)) * filters.e
+
+    clear(Q)
+    for source in range(len(block.plant.Gt)):
+        add(Q, Q, lane(filters.q[source], LANES - 1), block.transition.U[source])
+    transform(work.mean, h, Q)
+    shown = dot(work.mean, h)
+    share = put(put(0.0, BURST, 1.0), WALK, DRIFT * haste(block)) * (shown > 1 / WILDEST)
+    level, burst = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
+    block.sizes.burst = lane(burst, BURST)
+    filters.F += more + put(0.0, LOUD, loud - work.R)
+    for i in range(len(h)):
+        filters.x[i] += rest[i] * beyond
+        filters.PH[i] += rest[i] * level + work.mean[i] * burst
+        for k in range(len(h)):
+            filters.P[i, k] += rest[i] * rest[k] * level + Q[i, k] * burst
+    if f.settings.traced:
+        m = len(filters.run)
+        filters.marks[m + j] = (wanted - more + level) / filters.precision
+        filters.marks[2 * m + j] = put(block.plant.white, LOUD, loud / work.R)
+        filters.marks[3 * m] += burst
