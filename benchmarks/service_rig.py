@@ -18,8 +18,8 @@ import psutil
 import zmq
 
 from streamkf import Model
-from streamkf.service.client import Route, dial
-from streamkf.service.process import ServiceProcess
+from streamkf.service.clients.child_process import ServiceProcess
+from streamkf.service.clients.dialling import Route, dial
 from streamkf.simulation import simulate
 
 Message = tuple[bytes, bytes]

@@ -13,9 +13,9 @@ from rich.text import Text
 from streamkf.cli._cart import DT, MOVE, NOISE, Cart
 from streamkf.cli._warm_up import compile_loudly
 from streamkf.errors import InputError
-from streamkf.service.client import Route, dial
-from streamkf.service.endpoints import Socket
-from streamkf.service.process import ServiceProcess
+from streamkf.service.clients.child_process import ServiceProcess
+from streamkf.service.clients.dialling import Route, dial
+from streamkf.service.settings.endpoints import Socket
 from streamkf.streams.messages import ENCODERS, Sample, decode_output
 
 MOVES = 8

@@ -12,7 +12,7 @@ from streamkf.reader.cells import undecoded
 from streamkf.reader.lines import Lines
 from streamkf.reader.options import Notify
 from streamkf.streams.limits import quoted
-from streamkf.streams.payloads import LONGEST, Payloads
+from streamkf.streams.sensor_payloads import LONGEST, Payloads
 from streamkf.streams.throttle import Throttle
 
 MESSAGES_JUDGED = 40

@@ -12,9 +12,9 @@ from msgspec.structs import replace
 from streamkf.reader import Block, LogReader, ReadOptions
 from streamkf.reader.lines import Lines
 from streamkf.reader.options import Notify
-from streamkf.service.client import Route
-from streamkf.service.delivery import open_delivery
-from streamkf.service.endpoints import LONGEST_QUEUE
+from streamkf.service.clients.delivery import open_delivery
+from streamkf.service.clients.dialling import Route
+from streamkf.service.settings.endpoints import LONGEST_QUEUE
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Limits, Refusal
 from streamkf.streams.messages import ENCODERS, Encoding, Sample

@@ -10,7 +10,7 @@ from streamkf.kernels.advance import advance
 from streamkf.kernels.retrace import retrace
 
 if TYPE_CHECKING:
-    from streamkf.service.config import Setup
+    from streamkf.service.settings.config import Setup
 
 COMPILING = "compiling the kernels, which takes about half a minute, and only the first time"
 COMPILING_SMOOTHER = "compiling the smoother, which takes some seconds, and only the first time"
@@ -29,15 +29,15 @@ def warm_up(setup: "Setup", path: Path, say: Callable[[str], None]) -> None:
 
     That finds bad settings, and leaves no first-time cost for a real sample to pay.
     """
-    from streamkf.service import bursts
-    from streamkf.service.config import blame
+    from streamkf.service.settings.config import blame
+    from streamkf.service.sockets import bulk
+    from streamkf.streams.batch_json import weaving
     from streamkf.streams.decoding import Columns
     from streamkf.streams.messages import Sample
     from streamkf.streams.stream import open_stream
-    from streamkf.streams.weaving import weaving
 
     compile_loudly(say)
-    for entry in (weaving, *bursts.LOOPS * bursts.AVAILABLE):
+    for entry in (weaving, *bulk.LOOPS * bulk.AVAILABLE):
         entry.load()
     for i, rule in enumerate(setup.rules):
         with blame(f"{path}: model[{i}]"):

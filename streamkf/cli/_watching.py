@@ -12,7 +12,7 @@ import zmq
 
 from streamkf.cli._route import say
 from streamkf.cli._terminal import json_line
-from streamkf.service.endpoints import Socket
+from streamkf.service.settings.endpoints import Socket
 from streamkf.streams.messages import Kind, decode_output, topic
 from streamkf.streams.throttle import Throttle
 from streamkf.support.text import printable

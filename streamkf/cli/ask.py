@@ -8,7 +8,7 @@ from streamkf.cli._route import route_options, say
 from streamkf.errors import InputError
 
 if TYPE_CHECKING:
-    from streamkf.service.endpoints import Socket
+    from streamkf.service.settings.endpoints import Socket
 
 QUESTIONS = "state", "forecast", "streams", "forget", "reload"
 _ABOUT_ONE = "state", "forecast", "forget"
@@ -39,7 +39,7 @@ def command(
     import zmq
 
     from streamkf.cli._terminal import json_line
-    from streamkf.service.client import Route, dial
+    from streamkf.service.clients.dialling import Route, dial
 
     if (stream is None) == (question in _ABOUT_ONE):
         raise InputError(f"{question} {'needs a' if stream is None else 'takes no'} stream's name")

@@ -18,8 +18,8 @@ def command(config: Path) -> None:
     writes nothing, so it can run beside the service.
     """
     from streamkf.cli._warm_up import warm_up
-    from streamkf.service.config import Config, load_setup
-    from streamkf.service.store import check_store
+    from streamkf.service.settings.config import Config, load_setup
+    from streamkf.service.state.store import check_store
     from streamkf.support.toml import read_toml
 
     keys = read_toml(config).keys()
@@ -43,7 +43,7 @@ def command(config: Path) -> None:
 def _check_models(path: Path) -> None:
     from streamkf.cli._warm_up import compile_loudly
     from streamkf.offline.recipe import Recipe, try_out
-    from streamkf.service.config import blame
+    from streamkf.service.settings.config import blame
 
     specs = Recipe.from_file(str(path), None).specs()
     compile_loudly(lambda text: click.echo(text, err=True))

@@ -52,7 +52,7 @@ def command(saved: str, stream: str | None, output: str, real: str, name: str) -
 
 
 def _from_store(path: str, stream: str | None) -> "AdaptiveFilter":
-    from streamkf.service.store import read_filters, read_rows
+    from streamkf.service.state.store import read_filters, read_rows
 
     chosen = _choose(path, stream, (row.name for row in read_rows(path)))
     return dict(read_filters(path, chosen))[chosen]

@@ -16,7 +16,7 @@ def command(store: Path, streams: str) -> None:
     from contextlib import closing
 
     from streamkf.errors import InputError
-    from streamkf.service.store import Store
+    from streamkf.service.state.store import Store
 
     with closing(Store(store)) as opened:
         count = opened.forget(streams)

@@ -43,7 +43,7 @@ def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
     from streamkf.cli._warm_up import compile_loudly
     from streamkf.errors import SavedStateError
     from streamkf.filter import AdaptiveFilter
-    from streamkf.service.store import read_rows
+    from streamkf.service.state.store import read_rows
     from streamkf.streams.stream import describe
 
     compile_once = cache(compile_loudly)

@@ -12,7 +12,7 @@ def command(name: Path) -> None:
 
     Writes NAME.key, the public key to hand out, and NAME.key_secret, which only you can read.
     """
-    from streamkf.service.keys import write_keys
+    from streamkf.service.settings.keys import write_keys
 
     public, secret = write_keys(name)
     click.echo(f"public key: {public}\nsecret key: {secret}")

@@ -62,7 +62,7 @@ def command(
     from streamkf.cli._mosquitto import looks_like_mosquitto, mosquitto_rows
     from streamkf.cli._sending import Pacer, Sender, looks_like_samples, sample_rows, table_rows
     from streamkf.reader.lines import Lines
-    from streamkf.service.client import Route
+    from streamkf.service.clients.dialling import Route
 
     if stream is not None and reading.stream_column:
         raise InputError("give --stream or --stream-column, not both")

@@ -30,9 +30,9 @@ def command(config: Path) -> None:
     import logging
 
     from streamkf.cli._warm_up import warm_up
-    from streamkf.service.config import Setup, load_setup
     from streamkf.service.failures import TRY_AGAIN, PassingError
     from streamkf.service.main import serve
+    from streamkf.service.settings.config import Setup, load_setup
 
     log = logging.getLogger("streamkf")
     log.addHandler(logging.StreamHandler())

@@ -45,8 +45,8 @@ def command(
     import zmq
 
     from streamkf.cli._watching import Lines, listen, subscriptions
-    from streamkf.service.client import Route, dial
-    from streamkf.service.endpoints import receive_queue
+    from streamkf.service.clients.dialling import Route, dial
+    from streamkf.service.settings.endpoints import receive_queue
     from streamkf.streams.limits import Limits
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)

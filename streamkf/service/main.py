@@ -7,8 +7,8 @@ import signal
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
-from streamkf.service.config import Setup, blame
 from streamkf.service.server import Service
+from streamkf.service.settings.config import Setup, blame
 
 log = logging.getLogger("streamkf")
 
@@ -34,7 +34,7 @@ def serve(read: Callable[[], Setup]) -> bool:
         with ExitStack() as stack:
             web = None
             if setup.config.metrics:
-                from streamkf.service.metrics import MetricsServer
+                from streamkf.service.operations.metrics import MetricsServer
 
                 with blame("metrics.bind"):
                     web = stack.enter_context(MetricsServer(*setup.config.metrics.address()))

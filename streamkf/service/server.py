@@ -12,19 +12,19 @@ import zmq
 from zmq.auth.asyncio import AsyncioAuthenticator
 
 from streamkf.errors import InputError
-from streamkf.service.allow_list import AllowList
-from streamkf.service.checkpoints import Checkpoints
-from streamkf.service.config import Input, Setup, blame
-from streamkf.service.endpoints import Socket
-from streamkf.service.inlet import SocketInlet
-from streamkf.service.outlet import SocketOutlet
-from streamkf.service.ports import Port
-from streamkf.service.reload import outdated, require_same_frame
-from streamkf.service.requests import Requests
-from streamkf.service.roles import LINGER, QUIET, Carrier, Inlet, Outlet
-from streamkf.service.router import RouterInlet
-from streamkf.service.store import Store
-from streamkf.service.systemd import Manager
+from streamkf.service.interfaces import LINGER, QUIET, Carrier, Inlet, Outlet
+from streamkf.service.operations.reload import outdated, require_same_frame
+from streamkf.service.operations.requests import Requests
+from streamkf.service.operations.systemd import Manager
+from streamkf.service.settings.config import Input, Setup, blame
+from streamkf.service.settings.endpoints import Socket
+from streamkf.service.sockets.acknowledging_inlet import RouterInlet
+from streamkf.service.sockets.allow_list import AllowList
+from streamkf.service.sockets.inlet import SocketInlet
+from streamkf.service.sockets.outlet import SocketOutlet
+from streamkf.service.sockets.ports import Port
+from streamkf.service.state.checkpoints import Checkpoints
+from streamkf.service.state.store import Store
 from streamkf.streams.limits import quoted
 from streamkf.streams.table import LOGGED_REFUSALS, Table
 from streamkf.streams.throttle import Throttle

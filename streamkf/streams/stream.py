@@ -14,11 +14,11 @@ from streamkf.core import samples
 from streamkf.core.arrays import Array
 from streamkf.filter import AdaptiveFilter
 from streamkf.results import Estimates
+from streamkf.streams.batch_json import HOLE, weave
 from streamkf.streams.decoding import Columns, accuracy_row, as_row, batch_columns, own_H
 from streamkf.streams.limits import Refusal
 from streamkf.streams.messages import Estimate, Event, Forecast, Sample, topic
 from streamkf.streams.rules import Rule
-from streamkf.streams.weaving import HOLE, weave
 
 WOVEN = 48  # samples in a batch, from which weaving its JSON is the quicker way
 

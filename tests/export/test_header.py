@@ -8,7 +8,7 @@ import pytest
 
 from streamkf import AdaptiveFilter, InputError, Model
 from streamkf.export.header import c_header
-from streamkf.service.store import Store
+from streamkf.service.state.store import Store
 from streamkf.simulation import simulate
 from tests.offline.rig import TRACK, filtered, streamkf, write_log
 

@@ -15,10 +15,10 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamkf.service.main
-import streamkf.service.metrics  # noqa: F401
+import streamkf.service.operations.metrics  # noqa: F401
 from streamkf.cli import main
 from streamkf.filter import compile_kernels
-from streamkf.service.client import Route, dial
+from streamkf.service.clients.dialling import Route, dial
 from streamkf.streams.messages import decode_output
 
 WAIT = 60  # seconds after which a test gives up on anything

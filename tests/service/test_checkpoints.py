@@ -16,8 +16,8 @@ from click.testing import CliRunner
 
 from streamkf import AdaptiveFilter
 from streamkf.cli import main
-from streamkf.service.checkpoints import REPORTS
-from streamkf.service.store import read_filters, read_rows
+from streamkf.service.state.checkpoints import REPORTS
+from streamkf.service.state.store import read_filters, read_rows
 from streamkf.streams.stream import describe
 from tests.service.conftest import ANY_PORT, STATE
 from tests.service.launch import receive, until

@@ -5,8 +5,8 @@ import pytest
 from click.testing import CliRunner
 
 from streamkf.cli import main
-from streamkf.service.config import load_setup
-from streamkf.service.endpoints import is_local
+from streamkf.service.settings.config import load_setup
+from streamkf.service.settings.endpoints import is_local
 
 BROKER = 'socket = "mqtt"\nconnect = "mqtt://localhost"\n'
 MQTT = f'{BROKER}subscribe = ["a/#"]\n'

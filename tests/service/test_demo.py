@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from river.datasets import WaterFlow
 
-from streamkf.service.config import load_setup
+from streamkf.service.settings.config import load_setup
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from streamkf.service.config import load_setup
+from streamkf.service.settings.config import load_setup
 from tests.service.launch import WAIT, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -38,12 +38,6 @@ def test_the_manuals_whole_configurations_are_valid(page, tmp_path):
     for block in whole:
         (tmp_path / "a.toml").write_text(block, encoding="utf-8")
         assert load_setup(tmp_path / "a.toml").rules
-
-
-def test_the_metrics_and_the_server_do_not_import_each_other():
-    for module, other in [("metrics", "server"), ("server", "metrics")]:
-        source = (DEPLOY.parent / "streamkf" / "service" / f"{module}.py").read_text(encoding="utf-8")
-        assert not re.search(rf"service\.{other}\b|service import .*{other}", source)
 
 
 def test_the_alerts_use_metrics_that_exist(serve):

@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 from streamkf import InputError
 from streamkf.cli import main
-from streamkf.service.client import Route, dial
-from streamkf.service.keys import read_allowed, read_pair, read_public, write_keys
+from streamkf.service.clients.dialling import Route, dial
+from streamkf.service.settings.keys import read_allowed, read_pair, read_public, write_keys
 from tests.service.conftest import ANY_PORT, REQUESTS
 from tests.service.launch import WAIT, receive, until
 

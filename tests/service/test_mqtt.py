@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from streamkf.service.mqtt.credentials import read_password
-from streamkf.service.mqtt.topics import published
+from streamkf.service.settings.credentials import read_password
+from streamkf.service.settings.topics import published
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE
 from tests.service.launch import WAIT, receive, until
 from tests.service.mosquitto import PROGRAM, Mosquitto

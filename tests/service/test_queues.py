@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zmq
 
-from streamkf.service.meter import Meter
+from streamkf.service.sockets.queued_bytes import Meter
 from tests.service.conftest import ANY_PORT, REQUESTS
 from tests.service.launch import receive, until
 from tests.service.test_server import ONE

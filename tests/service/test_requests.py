@@ -9,7 +9,7 @@ import pytest
 import zmq
 
 from streamkf import AdaptiveFilter
-from streamkf.service.store import read_rows
+from streamkf.service.state.store import read_rows
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE, TRACKER
 from tests.service.launch import receive, until
 from tests.service.test_server import ONE, assert_exact

@@ -10,7 +10,7 @@ import pytest
 import zmq
 
 from streamkf import AdaptiveFilter
-from streamkf.service.store import read_filters
+from streamkf.service.state.store import read_filters
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE
 from tests.service.launch import receive, until
 from tests.service.test_server import ONE, assert_exact

@@ -15,9 +15,9 @@ import pytest
 import zmq
 
 from streamkf import AdaptiveFilter
-from streamkf.service.config import load_setup
 from streamkf.service.server import STALLED, Service
-from streamkf.service.store import read_filters
+from streamkf.service.settings.config import load_setup
+from streamkf.service.state.store import read_filters
 from tests.service.conftest import ANY_PORT
 from tests.service.launch import WAIT, receive, until
 from tests.streams.rig import CV, field, track

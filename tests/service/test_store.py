@@ -15,9 +15,9 @@ from click.testing import CliRunner
 
 from streamkf import AdaptiveFilter, InputError, Model
 from streamkf.cli import main
-from streamkf.service import store_files
 from streamkf.service.failures import PassingError
-from streamkf.service.store import VERSION, Store, read_filters, read_rows
+from streamkf.service.state import store_files
+from streamkf.service.state.store import VERSION, Store, read_filters, read_rows
 from streamkf.streams.rules import ModelTable, Rule
 from streamkf.streams.stream import describe
 from tests.streams.rig import CV, track
@@ -106,7 +106,7 @@ def test_it_is_read_beside_a_writer_and_without_zeromq(path):
         assert [(name, f.to_bytes()) for name, f in read_filters(path)] == [(n, filters[n].to_bytes()) for n in NAMES]
         assert [name for name, _ in read_filters(path, "cart")] == ["cart"]
         assert not list(read_filters(path, "car"))
-    code = "import sys, streamkf.service.store; sys.exit('zmq' in sys.modules)"
+    code = "import sys, streamkf.service.state.store; sys.exit('zmq' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

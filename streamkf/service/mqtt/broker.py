@@ -17,9 +17,9 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamkf.errors import InputError
-from streamkf.service.config import BrokerLink, Setup
-from streamkf.service.mqtt.topics import address
-from streamkf.service.roles import LINGER, Complaints
+from streamkf.service.interfaces import LINGER, Complaints
+from streamkf.service.settings.config import BrokerLink, Setup
+from streamkf.service.settings.topics import address
 
 log = logging.getLogger("streamkf")
 

@@ -12,13 +12,13 @@ from paho.mqtt.client import MQTTMessage, topic_matches_sub
 from paho.mqtt.reasoncodes import ReasonCode
 
 from streamkf.reader import ReadOptions
-from streamkf.service.config import Input, Setup
+from streamkf.service.interfaces import TURN, Inlet, Outlet
 from streamkf.service.mqtt.broker import Broker
-from streamkf.service.mqtt.topics import unshared
-from streamkf.service.roles import TURN, Inlet, Outlet
+from streamkf.service.settings.config import Input, Setup
+from streamkf.service.settings.topics import unshared
 from streamkf.streams.decoding import Decoded, decoder
 from streamkf.streams.limits import Refusal
-from streamkf.streams.payloads import Payloads
+from streamkf.streams.sensor_payloads import Payloads
 from streamkf.streams.table import Source, Table
 
 log = logging.getLogger("streamkf")

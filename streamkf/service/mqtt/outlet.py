@@ -6,10 +6,10 @@ from typing import Any
 
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamkf.service.config import Output, Setup
+from streamkf.service.interfaces import Outlet
 from streamkf.service.mqtt.broker import Broker
-from streamkf.service.mqtt.topics import published
-from streamkf.service.roles import Outlet
+from streamkf.service.settings.config import Output, Setup
+from streamkf.service.settings.topics import published
 
 IN_FLIGHT = 20  # messages that await the broker's acknowledgement, which is mosquitto's own limit
 HEADER = 16  # bytes of a packet beside its topic and payload, at most

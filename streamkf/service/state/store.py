@@ -19,8 +19,17 @@ import numpy as np
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
-from streamkf.service.store_files import StoreError as StoreError
-from streamkf.service.store_files import StorePath, connect, damaged, explained, files, identity, lock, require_place
+from streamkf.service.state.store_files import StoreError as StoreError
+from streamkf.service.state.store_files import (
+    StorePath,
+    connect,
+    damaged,
+    explained,
+    files,
+    identity,
+    lock,
+    require_place,
+)
 from streamkf.streams.limits import quoted
 from streamkf.streams.rules import Rule, rule_for
 

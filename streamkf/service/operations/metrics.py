@@ -20,13 +20,13 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from streamkf.results import Event
-from streamkf.service.allow_list import AllowList
-from streamkf.service.checkpoints import Checkpoints
-from streamkf.service.config import Setup
-from streamkf.service.endpoints import cause
 from streamkf.service.failures import failure
-from streamkf.service.requests import Requests
-from streamkf.service.roles import Carrier, Inlet, Outlet
+from streamkf.service.interfaces import Carrier, Inlet, Outlet
+from streamkf.service.operations.requests import Requests
+from streamkf.service.settings.config import Setup
+from streamkf.service.settings.endpoints import cause
+from streamkf.service.sockets.allow_list import AllowList
+from streamkf.service.state.checkpoints import Checkpoints
 from streamkf.streams.limits import Reason
 from streamkf.streams.table import Table
 

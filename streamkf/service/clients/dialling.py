@@ -10,8 +10,8 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from streamkf.errors import InputError
-from streamkf.service.endpoints import OPENED, Socket, attach, check_endpoint, is_local
-from streamkf.service.keys import read_pair, read_public
+from streamkf.service.settings.endpoints import OPENED, Socket, attach, check_endpoint, is_local
+from streamkf.service.settings.keys import read_pair, read_public
 
 PATIENCE = 1.0  # seconds of silence before saying what is being waited for
 POLL_MS = 50

@@ -11,8 +11,8 @@ import msgspec
 import zmq
 
 from streamkf.errors import InputError, SavedStateError
-from streamkf.service.checkpoints import Checkpoints
-from streamkf.service.ports import Port
+from streamkf.service.sockets.ports import Port
+from streamkf.service.state.checkpoints import Checkpoints
 from streamkf.streams.decoding import DIGEST
 from streamkf.streams.limits import Limits, Refusal, quoted
 from streamkf.streams.messages import decode_output

@@ -16,9 +16,9 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from streamkf.errors import InputError
-from streamkf.service.client import Route, denial, dial
-from streamkf.service.endpoints import OPENED, Socket
-from streamkf.service.receipts import Receipt, Ticket
+from streamkf.service.clients.dialling import Route, denial, dial
+from streamkf.service.settings.endpoints import OPENED, Socket
+from streamkf.service.sockets.receipts import Receipt, Ticket
 from streamkf.streams.throttle import Throttle
 from streamkf.support.text import printable
 

@@ -1,4 +1,4 @@
-"""Messages moved in bursts are those that pyzmq moves one by one."""
+"""Messages moved in bulk are those that pyzmq moves one by one."""
 
 import asyncio
 import random
@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import pytest
 import zmq
 
-from streamkf.service import bursts
-from streamkf.service.bursts import MOST_FRAMES, ROOM, Bursts
-from streamkf.service.config import Input
-from streamkf.service.ports import Port
+from streamkf.service.settings.config import Input
+from streamkf.service.sockets import bulk
+from streamkf.service.sockets.bulk import MOST_FRAMES, ROOM, Bulk
+from streamkf.service.sockets.ports import Port
 from streamkf.streams.limits import Limits
 
 SIZES = [0, 1, 20, 255, 256, ROOM // 2, ROOM - 80, ROOM - 71, ROOM, 65_535, 65_536, 300_000]
@@ -29,7 +29,7 @@ def frames(rng, count):
 
 @pytest.mark.parametrize("available", [True, False])
 def test_a_port_reads_every_message_whole_and_in_order(context, available, monkeypatch):
-    monkeypatch.setattr(bursts, "AVAILABLE", bursts.AVAILABLE and available)
+    monkeypatch.setattr(bulk, "AVAILABLE", bulk.AVAILABLE and available)
     rng = random.Random(0)
     messages = [frames(rng, rng.choice([1, 2, 2, 2, 3, MOST_FRAMES, MOST_FRAMES + 1, 40])) for _ in range(800)]
     messages += [[b""]] * 10_000
@@ -54,17 +54,17 @@ def test_a_port_reads_every_message_whole_and_in_order(context, available, monke
     assert asyncio.run(read()) == [message[:MOST_FRAMES] for message in messages]
 
 
-@pytest.mark.skipif(not bursts.AVAILABLE, reason="pyzmq does not show libzmq's functions here")
+@pytest.mark.skipif(not bulk.AVAILABLE, reason="pyzmq does not show libzmq's functions here")
 @pytest.mark.parametrize(("count", "queue"), [(1, 0), (15, 0), (16, 0), (70_000, 0), (50, 10)])
 def test_writing_sends_what_the_queue_takes_and_says_how_much(context, count, queue):
     rng = random.Random(count)
     messages = [(*frames(rng, 2),) if k < 500 else (b"a", b"%d" % k) for k in range(count)]
     with context.socket(zmq.PUSH) as sender, context.socket(zmq.PULL) as reader:
         sender.sndhwm = reader.rcvhwm = queue
-        assert Bursts(sender).write(messages) == 0  # there is no reader yet
-        reader.bind("inproc://bursts")
-        sender.connect("inproc://bursts")
-        sent = Bursts(sender).write(messages)
+        assert Bulk(sender).write(messages) == 0  # there is no reader yet
+        reader.bind("inproc://bulk")
+        sender.connect("inproc://bulk")
+        sent = Bulk(sender).write(messages)
         assert sent == (2 * queue or count)
         assert [(*reader.recv_multipart(zmq.DONTWAIT),) for _ in range(sent)] == messages[:sent]
         assert not reader.poll(0)

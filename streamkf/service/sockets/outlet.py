@@ -6,10 +6,10 @@ from operator import itemgetter
 
 import zmq
 
-from streamkf.service.config import Output, Setup
-from streamkf.service.endpoints import Socket
-from streamkf.service.ports import NOW, NOW_AND_MORE, Port, send
-from streamkf.service.roles import LINGER, Outlet
+from streamkf.service.interfaces import LINGER, Outlet
+from streamkf.service.settings.config import Output, Setup
+from streamkf.service.settings.endpoints import Socket
+from streamkf.service.sockets.ports import NOW, NOW_AND_MORE, Port, send
 
 LOOK_AGAIN = 0.005  # seconds between looks at queues that are full of bytes, since nothing tells when they shrink
 
@@ -32,10 +32,10 @@ class SocketOutlet(Outlet):
         self.port.attach()
 
     def flush(self) -> None:
-        """A burst wakes ZeroMQ's thread once, not for every message."""
-        pending, bursts, sent = self._pending, self.port.bursts, 0
-        if bursts and pending and not self.blocked and (size := _bytes(pending)) <= self._meter.to_mark:
-            sent = bursts.write(pending)
+        """Sending in bulk wakes ZeroMQ's thread once, not for every message."""
+        pending, bulk, sent = self._pending, self.port.bulk, 0
+        if bulk and pending and not self.blocked and (size := _bytes(pending)) <= self._meter.to_mark:
+            sent = bulk.write(pending)
             self._meter.to_mark -= size - _bytes(pending[sent:])
         for topic, payload in pending[sent:]:
             if self.blocked or not self._send(topic, payload):

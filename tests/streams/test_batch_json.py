@@ -3,7 +3,7 @@
 import pytest
 
 from streamkf.streams import stream
-from streamkf.streams.weaving import HOLE, weave
+from streamkf.streams.batch_json import HOLE, weave
 from tests.streams.rig import Rig, track
 
 CV = {"preset": "constant-velocity", "dt": 0.1}

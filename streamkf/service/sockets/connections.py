@@ -9,7 +9,7 @@ from time import monotonic
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from streamkf.service.endpoints import OPENED, Socket
+from streamkf.service.settings.endpoints import OPENED, Socket
 
 RETRY_WAIT = 0.2  # seconds after which a dropped connection that ZeroMQ has not retried never will be
 

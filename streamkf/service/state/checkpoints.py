@@ -8,10 +8,10 @@ from contextlib import suppress
 
 import msgspec
 
-from streamkf.service.config import State
 from streamkf.service.failures import PassingError
-from streamkf.service.roles import TURN
-from streamkf.service.store import Store, StoreError
+from streamkf.service.interfaces import TURN
+from streamkf.service.settings.config import State
+from streamkf.service.state.store import Store, StoreError
 from streamkf.streams.stream import Stream, describe
 from streamkf.streams.table import Table
 

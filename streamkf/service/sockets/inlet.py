@@ -5,11 +5,11 @@ from time import monotonic
 
 import zmq
 
-from streamkf.service.bursts import MOST_FRAMES
-from streamkf.service.config import Input, Setup
-from streamkf.service.endpoints import Socket
-from streamkf.service.ports import Port
-from streamkf.service.roles import TURN, Inlet, Outlet
+from streamkf.service.interfaces import TURN, Inlet, Outlet
+from streamkf.service.settings.config import Input, Setup
+from streamkf.service.settings.endpoints import Socket
+from streamkf.service.sockets.bulk import MOST_FRAMES
+from streamkf.service.sockets.ports import Port
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Refusal
 from streamkf.streams.table import Source, Table

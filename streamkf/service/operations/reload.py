@@ -5,8 +5,8 @@ from functools import cache
 import msgspec
 
 from streamkf.errors import InputError
-from streamkf.service.config import Config, Setup
-from streamkf.service.store import Change, Store, changed_key
+from streamkf.service.settings.config import Config, Setup
+from streamkf.service.state.store import Change, Store, changed_key
 from streamkf.streams.limits import quoted
 from streamkf.streams.rules import Rule, rule_for
 from streamkf.streams.table import Table

@@ -13,13 +13,13 @@ from contextlib import suppress
 import zmq
 
 from streamkf.errors import InputError
-from streamkf.service import bursts
-from streamkf.service.allow_list import AllowList
-from streamkf.service.config import Link, Setup
-from streamkf.service.connections import Connections
-from streamkf.service.endpoints import Socket, attach, receive_queue
-from streamkf.service.meter import Meter
-from streamkf.service.roles import Complaints
+from streamkf.service.interfaces import Complaints
+from streamkf.service.settings.config import Link, Setup
+from streamkf.service.settings.endpoints import Socket, attach, receive_queue
+from streamkf.service.sockets import bulk
+from streamkf.service.sockets.allow_list import AllowList
+from streamkf.service.sockets.connections import Connections
+from streamkf.service.sockets.queued_bytes import Meter
 from streamkf.streams.throttle import Throttle
 
 log = logging.getLogger("streamkf")
@@ -48,9 +48,9 @@ class Port(Complaints):
         self._shed_at = 0.0
         self._receive: Callable[[int, bool], zmq.Frame] = self.socket.recv  # type: ignore[assignment]
         keys = None if link.plaintext else setup.keys
-        # A burst does not say whose its messages are, so one whose key is removed could no longer be refused.
+        # A read in bulk does not say whose its messages are, so one whose key is removed could no longer be refused.
         vetted = keys and self._event == zmq.POLLIN
-        self.bursts = bursts.Bursts(self.socket) if bursts.AVAILABLE and not vetted else None
+        self.bulk = bulk.Bulk(self.socket) if bulk.AVAILABLE and not vetted else None
         self.ahead: deque[list[bytes]] = deque()
         """Messages that have left the socket's queue, and are the next to be taken."""
         self.overflows = 0
@@ -108,11 +108,11 @@ class Port(Complaints):
 
     def read_ahead(self) -> bool:
         """Bring whole messages from the socket into `ahead`. Return False if none waits."""
-        messages, more = self.bursts.read() if self.bursts else ([[]], True)
+        messages, more = self.bulk.read() if self.bulk else ([[]], True)
         try:
             while more:
                 frame = self._receive(NOW, False)
-                messages[-1] += [frame.bytes] * (len(messages[-1]) < bursts.MOST_FRAMES)
+                messages[-1] += [frame.bytes] * (len(messages[-1]) < bulk.MOST_FRAMES)
                 more = frame.more
         except zmq.Again:
             messages.pop()

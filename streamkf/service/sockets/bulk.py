@@ -18,7 +18,7 @@ from numba import types
 
 from streamkf.kernels.compiler.jit import Entry
 from streamkf.kernels.compiler.libc import BYTES, INT, WORD, Bytes, memcpy
-from streamkf.service.endpoints import Socket
+from streamkf.service.settings.endpoints import Socket
 
 MOST_FRAMES = 8  # of a message that are kept; more than any message may have
 ROOM = 2**15  # bytes. Reading stops once half is used, and a frame that does not fit is fetched by itself.
@@ -95,7 +95,7 @@ LOOPS = [Entry(loop, (WORD, BYTES)) for loop in (_read, _write)]
 _pack, _unpack = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(list[list[bytes]]).decode
 
 
-class Bursts:
+class Bulk:
     """One socket's way to them. Neither call waits."""
 
     def __init__(self, socket: Socket) -> None:
@@ -118,3 +118,6 @@ class Bursts:
     def write(self, messages: list[tuple[bytes, bytes]]) -> int:
         """Send messages until the queue is full, and return how many."""
         return self._write(self._socket.underlying, np.frombuffer(_pack(messages), np.uint8))
+
+
+Bursts = Bulk  # its released name

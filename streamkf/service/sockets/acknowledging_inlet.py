@@ -11,11 +11,11 @@ import msgspec
 import zmq
 from msgspec.structs import replace
 
-from streamkf.service.config import Input, Setup
-from streamkf.service.endpoints import Socket
-from streamkf.service.inlet import WRONG_FRAMES, SocketInlet
-from streamkf.service.receipts import Receipt, Ticket
-from streamkf.service.roles import LINGER, QUIET, TURN, Outlet
+from streamkf.service.interfaces import LINGER, QUIET, TURN, Outlet
+from streamkf.service.settings.config import Input, Setup
+from streamkf.service.settings.endpoints import Socket
+from streamkf.service.sockets.inlet import WRONG_FRAMES, SocketInlet
+from streamkf.service.sockets.receipts import Receipt, Ticket
 from streamkf.streams.limits import Refusal, quoted
 from streamkf.streams.table import Table
 

@@ -1,0 +1,1 @@
+"""The other end of the service: what `send`, `watch`, `ask` and `demo` reach it with."""

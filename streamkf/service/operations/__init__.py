@@ -1,0 +1,1 @@
+"""Running a service: requests, reloads, metrics and systemd."""

@@ -1,0 +1,1 @@
+"""Saved state: the store, and the checkpoints that fill it."""
