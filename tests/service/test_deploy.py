@@ -1,5 +1,6 @@
 """deploy/, checked with whichever of its tools are installed."""
 
+import os
 import re
 import shutil
 import socket
@@ -8,9 +9,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import zmq
 
+from streamkf.errors import InputError
+from streamkf.service.operations.systemd import Manager
 from streamkf.service.settings.config import load_setup
-from tests.service.launch import WAIT, until
+from streamkf.service.settings.endpoints import attach
+from tests.service.launch import WAIT, Served, until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 
@@ -72,3 +77,35 @@ def test_systemd_hears_of_readiness_life_and_the_stop(serve, tmp_path):
         service.process.terminate()
         until(lambda: manager.recv(100) == b"STOPPING=1")
     assert service.wait() == 0
+
+
+@pytest.mark.parametrize(("pid", "fed"), [(os.getpid(), True), (os.getppid(), False)], ids=["own", "parent"])
+def test_only_the_watched_process_feeds_the_watchdog(pid, fed, tmp_path, monkeypatch):
+    for key, value in {"NOTIFY_SOCKET": tmp_path / "n", "WATCHDOG_USEC": 1000, "WATCHDOG_PID": pid}.items():
+        monkeypatch.setenv(key, str(value))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(tmp_path / "n"))
+        manager = Manager()
+        manager.alive(1.0)
+        manager.tell("STOPPING=1")
+        assert systemd.recv(100) == (b"WATCHDOG=1" if fed else b"STOPPING=1")
+
+
+def test_a_system_without_unix_sockets(context, tmp_path, monkeypatch):
+    with context.socket(zmq.PULL) as first, context.socket(zmq.PULL) as second:
+        monkeypatch.delattr(socket, "AF_UNIX")
+        monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "notify"))
+        Manager().tell("READY=1")
+        attach(first, f"ipc://{tmp_path}/a", bind=True)
+        with pytest.raises(InputError, match="it exists"):
+            attach(second, f"ipc://{tmp_path}/a", bind=True)
+
+
+def test_the_sample_configuration_serves_the_sample_log(start, context, tmp_path):
+    examples = DEPLOY.parent / "examples"
+    text = re.sub(r"(?<=127.0.0.1:)\d+", "0", (examples / "streamkf.toml").read_text(encoding="utf-8"))
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    service = start("serve", tmp_path / "a.toml", kind=Served).ready(context)
+    assert start("send", examples / "track.csv", "--to", service.inputs[0], "--time", "t").wait() == 0
+    until(lambda: service.metric("messages_total") == 2000)
+    assert service.metric("refused_total") == 0

@@ -1,17 +1,21 @@
 """No queue outgrows limits.queue_bytes, and what a socket loses is told."""
 
+import asyncio
 import json
 import os
 import re
 import sys
+from contextlib import closing
 
 import numpy as np
 import pytest
 import zmq
 
+from streamkf.service.settings.config import load_setup
+from streamkf.service.sockets import outlet
 from streamkf.service.sockets.queued_bytes import Meter
 from tests.service.conftest import ANY_PORT, REQUESTS
-from tests.service.launch import receive, until
+from tests.service.launch import WAIT, receive, until
 from tests.service.test_server import ONE
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -151,3 +155,32 @@ def test_a_stop_says_when_a_reader_has_not_taken_the_rest(serve, context):
     until(lambda: service.metric("messages_total") == 20)
     assert service.stop() == 0
     assert "a reader did not take its last messages" in service.err
+
+
+def test_a_message_whose_reader_leaves_between_its_frames_goes_whole_to_the_next(config, context, monkeypatch):
+    setup, leaving, real_send = load_setup(config()), context.socket(zmq.PULL), outlet.send
+
+    def send(sock, frame, flags):
+        real_send(sock, frame, flags)
+        monkeypatch.undo()
+        leaving.disconnect("inproc://leaving")
+        sock.get(zmq.EVENTS)  # at which the sender hears of it
+
+    async def publish():
+        with closing(outlet.SocketOutlet(context, setup.config.output, setup)) as output:
+            output.port.bulk = None
+            output.port.socket.bind("inproc://leaving")
+            leaving.connect("inproc://leaving")
+            until(output.port.possible)
+            output.emit(b"topic", b"payload")
+            output.flush()
+            assert output.kept() == 1
+            staying.connect(output.port.endpoint)
+            sending = asyncio.create_task(output.run())
+            await asyncio.wait_for(output.room(), WAIT)
+            sending.cancel()
+
+    staying = context.socket(zmq.PULL)
+    monkeypatch.setattr(outlet, "send", send)
+    asyncio.run(publish())
+    assert staying.recv_multipart() == [b"topic", b"payload"]

@@ -136,3 +136,19 @@ def test_a_plain_message_gets_a_reply(serve, context, kind):
     assert replies[:2] == [{"ok": True}] * 2
     assert [(r["ok"], r["reason"]) for r in replies[2:]] == [(False, "shape"), *[(False, "malformed")] * 2]
     assert [answer["stream"] for answer in receive(reader, 2)] == ["s", "default"]
+
+
+def test_replies_find_their_way_back_through_any_envelope(serve, context):
+    service = serve(REQUESTS, input=ROUTER, output=ANY_PORT)
+    sensor, asker, proxy = context.socket(zmq.REQ), context.socket(zmq.REQ), context.socket(zmq.DEALER)
+    for sock, endpoint in ((sensor, service.inputs[0]), (asker, service.requests)):
+        sock.req_correlate = sock.req_relaxed = True
+        sock.connect(endpoint)
+    for message in ([b"s", ONE], [ONE], [b"", ONE]):
+        sensor.send_multipart(message)
+        assert sensor.recv_json() == {"ok": True}
+    proxy.connect(service.inputs[0])
+    proxy.send_multipart([b"hop 1", b"hop 2", b"", b"far", ONE])
+    assert proxy.recv_multipart() == [b"hop 1", b"hop 2", b"", b'{"ok":true}']
+    asker.send_json({"ask": "streams"})
+    assert asker.recv_json()["streams"] == ["default", "far", "s"]

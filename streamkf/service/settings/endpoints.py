@@ -86,6 +86,8 @@ def _require_vacant(path: str) -> None:
     """ZeroMQ would delete whatever is at an ipc path: a file, or another program's live socket."""
     if not os.path.exists(path):
         return
+    if not hasattr(socket, "AF_UNIX"):  # Windows, where Python cannot ask whether anything listens there
+        raise InputError(f"cannot bind ipc://{path}: it exists. If no program uses it, remove it")
     if not stat.S_ISSOCK(os.stat(path).st_mode):
         raise InputError(f"cannot bind ipc://{path}: a file that is not a socket is there")
     with socket.socket(socket.AF_UNIX) as probe:

@@ -15,14 +15,13 @@ from streamkf.service.interfaces import LINGER, QUIET, TURN, Outlet
 from streamkf.service.settings.config import Input, Setup
 from streamkf.service.settings.endpoints import Socket
 from streamkf.service.sockets.inlet import WRONG_FRAMES, SocketInlet
-from streamkf.service.sockets.receipts import Receipt, Ticket
+from streamkf.service.sockets.receipts import Receipt, Ticket, read_ticket
 from streamkf.streams.limits import Refusal, quoted
 from streamkf.streams.table import Table
 
 SESSIONS = 50_000  # that are remembered. Beyond that the least recently used is closed, and its sender opens another
-LONGEST_TICKET = 200  # bytes
 
-_encode, _read_ticket = msgspec.json.Encoder().encode, msgspec.json.Decoder(Ticket).decode
+_encode = msgspec.json.Encoder().encode
 
 
 @dataclass(slots=True)
@@ -48,7 +47,7 @@ class RouterInlet(SocketInlet):
         with suppress(zmq.Again):
             while now - start < TURN:
                 envelope, frames = self.port.request()
-                if len(frames) == 3 and (ticket := _ticket(frames[0])):
+                if len(frames) == 3 and (ticket := read_ticket(frames[0])):
                     self._take_numbered(envelope, ticket, frames[1], frames[2], now)
                 else:
                     self._take_plain(envelope, frames, now)
@@ -110,10 +109,3 @@ class RouterInlet(SocketInlet):
 
     def close(self) -> None:
         self.port.close(LINGER if self.port.link.bind or self.port.connected else 0)
-
-
-def _ticket(frame: bytes) -> Ticket | None:
-    try:
-        return _read_ticket(frame) if len(frame) <= LONGEST_TICKET else None
-    except (msgspec.DecodeError, UnicodeDecodeError):
-        return None

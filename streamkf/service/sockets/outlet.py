@@ -61,9 +61,13 @@ class SocketOutlet(Outlet):
             self.port.overflows, passing = self.port.overflows + 1, True
             self.port.warn("a subscriber fell behind by limits.output_queue, and loses messages until it catches up")
         self._meter.to_mark -= len(payload)
-        send(self._socket, self._meter.track(payload) if marked else payload, NOW)
-        if passing:
-            self._socket.set(zmq.XPUB_NODROP, 1)
+        try:
+            send(self._socket, self._meter.track(payload) if marked else payload, NOW)
+        except zmq.Again:  # the reader left after the first frame, which ZeroMQ has taken back
+            return False
+        finally:
+            if passing:
+                self._socket.set(zmq.XPUB_NODROP, 1)
         return True
 
     def _keep(self, topic: bytes, payload: bytes) -> None:

@@ -20,6 +20,7 @@ from streamkf.service.sockets import bulk
 from streamkf.service.sockets.allow_list import AllowList
 from streamkf.service.sockets.connections import Connections
 from streamkf.service.sockets.queued_bytes import Meter
+from streamkf.service.sockets.receipts import read_ticket
 from streamkf.streams.throttle import Throttle
 
 log = logging.getLogger("streamkf")
@@ -126,9 +127,13 @@ class Port(Complaints):
         return self.ahead.popleft()
 
     def request(self) -> tuple[list[bytes], list[bytes]]:
-        """Return where a ROUTER's next message is from, with the empty frame that REQ adds, and its own frames."""
+        """Return where a ROUTER's next message is from, and its own frames.
+
+        The envelope ends at the empty frame that REQ adds, after any of a proxy's or of REQ_CORRELATE. A DEALER adds
+        none, and the empty frame after its ticket is a stream without a name.
+        """
         frames = self.message()
-        own = 2 if len(frames) > 2 and not frames[1] else 1
+        own = frames.index(b"", 1) + 1 if b"" in frames[1:-1] and not read_ticket(frames[1]) else 1
         return frames[:own], frames[own:]
 
     def reply(self, envelope: list[bytes], payload: bytes) -> None:

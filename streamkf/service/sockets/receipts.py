@@ -13,6 +13,8 @@ before a restart is passed over, and the sender may always send again what has n
 
 import msgspec
 
+LONGEST_TICKET = 200  # bytes
+
 
 class Ticket(msgspec.Struct, array_like=True, omit_defaults=True, forbid_unknown_fields=True):
     """The first of three frames."""
@@ -32,3 +34,14 @@ class Receipt(msgspec.Struct, omit_defaults=True):
     opened: bool = False
     frame_bytes: int | None = None
     closed: bool = False
+
+
+_decode = msgspec.json.Decoder(Ticket).decode
+
+
+def read_ticket(frame: bytes) -> Ticket | None:
+    """Return the ticket that a frame holds, if it is one."""
+    try:
+        return _decode(frame) if len(frame) <= LONGEST_TICKET else None
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
