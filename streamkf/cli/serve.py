@@ -17,7 +17,7 @@ def command(config: Path) -> None:
 
     CONFIG is a TOML file with the sockets and the models. A line that starts with "ready" goes to standard error
     once the sockets are open. SIGTERM or Ctrl-C answers queued messages for up to 2 seconds, saves, and exits.
-    SIGUSR1 reloads the models and the allowed keys.
+    SIGUSR1 reloads the models, the allowed keys, and the brokers' passwords and certificates.
     """
     # Nothing is taken in until the service takes the signal over, and the compiler would swallow an exception.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))

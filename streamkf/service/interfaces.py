@@ -3,9 +3,11 @@
 import asyncio
 import logging
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from time import monotonic
 from typing import Protocol
 
+from streamkf.service.settings.config import Setup
 from streamkf.streams.table import LOGGED_REFUSALS
 from streamkf.streams.throttle import Throttle
 
@@ -41,6 +43,8 @@ class Carrier(Protocol):
     @property
     def disconnects(self) -> int: ...
 
+    def renew(self, setup: Setup) -> None: ...
+
 
 class Outlet(ABC):
     """The output. While it is `blocked`, the inputs are not read."""
@@ -53,10 +57,15 @@ class Outlet(ABC):
         self.blocked = False
         self.dropped = 0
         """Messages that are known, one by one, to have reached nobody."""
+        self.on_demand: Callable[[bool], None] = lambda wanted: None
+        """Told when a first reader asks for each estimate's reading and value, and when the last such has left."""
 
     def emit(self, topic: bytes, payload: bytes) -> None:
         """Take a message. Whoever causes this calls `flush` before the next await."""
         self._pending.append((topic, payload))
+
+    def forget(self, stream: str, channels: int) -> None:  # noqa: B027
+        """Take back whatever is kept of a stream for readers yet to come."""
 
     async def room(self) -> None:
         """Return once the output is not blocked. Safe to cancel."""
@@ -97,7 +106,7 @@ class Inlet(ABC):
 
     def __init__(self, outlet: Outlet) -> None:
         self._outlet = outlet
-        self.messages = 0
+        self.messages = self.passed_over = 0
         self.busy = 0.0
 
     async def run(self) -> None:

@@ -7,6 +7,7 @@ import signal
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
+from streamkf.service.operations.threads import ThreadDeaths
 from streamkf.service.server import Service
 from streamkf.service.settings.config import Setup, blame
 
@@ -32,7 +33,7 @@ def serve(read: Callable[[], Setup]) -> bool:
 
     async def main() -> bool:
         with ExitStack() as stack:
-            web = None
+            web, deaths = None, stack.enter_context(ThreadDeaths())
             if setup.config.metrics:
                 from streamkf.service.operations.metrics import MetricsServer
 
@@ -40,6 +41,7 @@ def serve(read: Callable[[], Setup]) -> bool:
                     web = stack.enter_context(MetricsServer(*setup.config.metrics.address()))
             service = Service(setup, read)
             _heed_signals(service)
+            deaths.then(service.fail)
             places = [f"{port.name.partition('[')[0]} {port.endpoint}" for port in service.ports]
             if web:
                 places.append(f"metrics {web.start(service)}")
@@ -48,7 +50,10 @@ def serve(read: Callable[[], Setup]) -> bool:
             gc.enable()
             log.info("ready: %s", ", ".join(places))
             service.manager.tell("READY=1")
-            return await service.run()
+            saved = await service.run()
+            if service.fault:
+                raise SystemExit(f"Error: {service.fault}, so the service has stopped{', and has saved' * saved}")
+            return saved
 
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # Windows' default loop has no add_reader
         return runner.run(main())

@@ -53,7 +53,8 @@ class Service:
         self.reloads: Counter[str] = Counter()
         self.checkpoints: Checkpoints | None = None
         self.requests: Requests | None = None
-        self._listening_since = self.alive_at
+        self._listening_since, self._forgotten = self.alive_at, list[str]()
+        self.fault: str | None = None
         with ExitStack() as stack:
             self._open(stack)
             self._resources = stack.pop_all()
@@ -75,6 +76,9 @@ class Service:
             self.outlet = stack.enter_context(closing(self._outlet(context)))
         load = store.load if store else None
         self.table = Table(setup.rules, config.limits, config.output.format, self.outlet.emit, load)
+        self.table.values, self.table.on_forget = config.output.with_values, self.outlet.forget
+        self.outlet.on_demand = self._show_readings
+        self._show_readings(False)
         self.inlets: list[Inlet] = []
         for i, input in enumerate(config.input):
             with blame(name := f"input[{i}]"):
@@ -82,6 +86,9 @@ class Service:
         if store and config.state:
             self.checkpoints = stack.enter_context(closing(Checkpoints(store, self.table, config.state)))
             self.table.expect(store.names("", config.limits.streams), time.monotonic())
+            self._forgotten = store.forgotten()
+            for name in self._forgotten:
+                self.table.forget(name.encode())
         if config.requests:
             with blame("requests"):
                 port = stack.enter_context(closing(Port(context, "requests", "router", config.requests, setup)))
@@ -107,15 +114,20 @@ class Service:
         """Ask `run` to finish."""
         self._stopping.set()
 
+    def fail(self, fault: str) -> None:
+        """Stop in good order, since a part has died. Whoever started the service can then start a whole one."""
+        self.fault = fault
+        self.stop()
+
     def problem(self) -> str | None:
         """Return why the service is unwell, if it is. Any thread may ask."""
         if time.monotonic() - self.alive_at > STALLED:
             return "the event loop is stalled"
-        problems = [self.checkpoints.problem if self.checkpoints else None, *(port.problem for port in self.ports)]
+        problems = [self.fault, *(part.problem for part in (self.checkpoints, *self.ports) if part)]
         return next(filter(None, problems), None)
 
     def reload(self, forget: bool = False) -> dict[str, Any]:
-        """Take the models and allowed keys as the files have them now, or raise an InputError and change nothing.
+        """Take the models and credentials as the files have them now, or raise an InputError and change nothing.
 
         `forget` lets streams whose matrices have changed start anew.
         """
@@ -134,6 +146,8 @@ class Service:
             self.table.forget(name.encode())
         self.setup = setup
         self.table.use(setup.rules)
+        for port in self.ports:
+            port.renew(setup)
         self._shut_out(self.allowed.replace(setup.clients))
         self.reloads["done"] += 1
         figures = {"models": len(setup.rules), "clients": len(setup.clients), "forgotten": len(names)}
@@ -151,7 +165,7 @@ class Service:
 
     async def run(self) -> bool:
         """Serve, and return whether everything was saved at the end. Cancelling skips the queued messages."""
-        jobs = [self.outlet.run(), self._report(), self._tick(), self._watch_silence()]
+        jobs = [self.outlet.run(), self._report(), self._tick(), self._watch_silence(), self._finish_forgetting()]
         jobs += [part.run() for part in (self.checkpoints, self.requests) if part]
         flowing: list[Inlet] = []
         with self._resources:
@@ -195,6 +209,17 @@ class Service:
             await sending
         if kept := self.outlet.kept():
             log.warning("nobody reads the output: stopping with at least %d messages queued, which are lost", kept)
+
+    async def _finish_forgetting(self) -> None:
+        """The store keeps the names that were forgotten while no service ran, until the output has cleared them."""
+        if self._forgotten and self.checkpoints:
+            while self.outlet.kept():  # noqa: ASYNC110
+                await asyncio.sleep(TICK)
+            await self.checkpoints.drop_forgotten()
+
+    def _show_readings(self, wanted: bool) -> None:
+        output = self.setup.config.output
+        self.table.readings = wanted or output.readings or output.with_values
 
     async def _report(self) -> None:
         """Publish the gains of the streams that have had samples, spread out so that no estimate waits."""

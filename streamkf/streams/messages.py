@@ -10,6 +10,9 @@ Encoding = Literal["json", "msgpack"]
 Format = Literal["json", "msgpack", "f32", "f64"]
 Kind = Literal["estimate", "gain", "event"]
 
+WANT_READINGS = b"readings/"
+"""No message has this topic. While a PUB output has a subscriber to it, estimates bring their readings and values."""
+
 _EXACT = msgspec.Meta(ge=-(2**53), le=2**53)  # the whole numbers that a float holds exactly
 Numbers = list[float | None] | float | None
 Matrix = list[list[float | None] | float | None] | None
@@ -48,6 +51,9 @@ class Estimate(msgspec.Struct, gc=False, omit_defaults=True):
     std: list[float] | None = None
     known: list[bool] | None = None
     forecast: Forecast | None = None
+    reading: list[float] | None = None
+    value: list[float] | None = None
+    value_std: list[float] | None = None
 
 
 class Event(msgspec.Struct, omit_defaults=True):
@@ -62,7 +68,7 @@ class Event(msgspec.Struct, omit_defaults=True):
     suppressed: int = 0
 
 
-def topic(kind: Kind, stream: str) -> bytes:
+def topic(kind: Kind | Literal["value"], stream: str) -> bytes:
     """Return a topic. It ends in a slash, so that a subscription to `s1` does not match `s10`."""
     return f"{kind}/{stream}/".encode()
 

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Annotated
 
 import msgspec
+import numpy as np
 
 from streamkf.core.samples import Inbox
 from streamkf.core.spec import ModelSpec
 from streamkf.filter import AdaptiveFilter
+from streamkf.streams.values import terms
 
 LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message
 SILENT_PERIODS = 10  # without a sample, after which a stream is silent unless its model says otherwise,
@@ -33,6 +35,9 @@ class Rule:
         self.table = table
         self.model = table.model()
         self.channels = 2 if self.model._traits.gps else self.model.m
+        # How the readings follow from a published state. A fix leads its own, and a regression has no H of its own.
+        H = np.eye(2) if self.model._traits.gps else self.model.H
+        self.terms = terms(H + np.nan if self.model._traits.regression else H)
         self.matches = re.compile(fnmatch.translate(table.streams)).match
         self._inboxes: dict[bool, Inbox] = {}
 

@@ -11,15 +11,15 @@ T = TypeVar("T")
 
 
 class Absent(NamedTuple):
-    """All that is kept of a stream that is in the store only."""
+    """All that is kept of a stream that is in the store only. `heard` is when its last reading came."""
 
     name: str
-    seen: float
+    heard: float
     patience: float
 
 
 class Silence:
-    """A stream is silent from `patience` seconds after its last sample, until it has another or is forgotten.
+    """A stream is silent from `patience` seconds after its last reading, until it has another or is forgotten.
 
     Streams that have left memory are still watched: the latest `most` of them.
     """
@@ -28,7 +28,7 @@ class Silence:
         self._live, self._most = live, most
         self.absent: dict[bytes, Absent] = {}
         self.silent: dict[bytes, float] = {}
-        """When each silent stream had its last sample."""
+        """When each silent stream had its last reading."""
 
     def expect(self, key: bytes, stream: Absent) -> None:
         """Watch a stream that is not in memory."""
@@ -42,25 +42,31 @@ class Silence:
         return [
             key
             for key, stream in watched
-            if 0 < stream.patience < now - stream.seen and stream.patience < listened and key not in self.silent
+            if 0 < stream.patience < now - stream.heard and stream.patience < listened and key not in self.silent
         ]
 
     def declare(self, key: bytes, now: float) -> Event | None:
         """Mark an overdue stream as silent, unless it has been heard or forgotten since."""
         stream: Stream | Absent | None = self._live.get(key) or self.absent.get(key)
-        if stream is None or not 0 < stream.patience < now - stream.seen:
+        if stream is None or not 0 < stream.patience < now - stream.heard:
             return None
         self.absent.pop(key, None)
-        self._keep(self.silent, key, stream.seen)
-        seconds = now - stream.seen
-        return Event(stream.name, "silent", f"no sample has come for {seconds:,.1f} s", value=seconds)
+        self._keep(self.silent, key, stream.heard)
+        seconds = now - stream.heard
+        return Event(stream.name, "silent", f"no reading has come for {seconds:,.1f} s", value=seconds)
 
     def end(self, stream: Stream, now: float) -> Event | None:
-        """Note a sample, and return the event if it ends a silence."""
+        """Note a reading, and return the event if it ends a silence."""
         self.absent.pop(stream.key, None)
         if (seen := self.silent.pop(stream.key, None)) is None:
             return None
-        return Event(stream.name, "returned", f"samples come again, after {now - seen:,.1f} s", value=now - seen)
+        return Event(stream.name, "returned", f"readings come again, after {now - seen:,.1f} s", value=now - seen)
+
+    def keep_waiting(self, stream: Stream, now: float) -> bool:
+        """Note a sample without a reading, which ends no wait. Return whether the stream is silent."""
+        absent = self.absent.pop(stream.key, None)
+        stream.heard = min(stream.heard, absent.heard if absent else self.silent.get(stream.key, now))
+        return stream.key in self.silent
 
     def drop(self, key: bytes) -> None:
         """Stop waiting for a stream."""

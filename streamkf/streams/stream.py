@@ -1,5 +1,6 @@
 """One stream: its filter, and the messages that it gives."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import fields
@@ -19,18 +20,20 @@ from streamkf.streams.decoding import Columns, accuracy_row, as_row, batch_colum
 from streamkf.streams.limits import Refusal
 from streamkf.streams.messages import Estimate, Event, Forecast, Sample, topic
 from streamkf.streams.rules import Rule
+from streamkf.streams.values import steady_value_std, terms, value, value_std
 
 WOVEN = 48  # samples in a batch, from which weaving its JSON is the quicker way
 
 
 class Stream:
-    """A named filter. `n` is the number of its next estimate, and `seen` is when its last sample came.
+    """A named filter. `n` is the number of its next estimate.
 
-    The table keeps the rest: `latest` is the newest estimate as it was published, if one has been since the stream was
-    loaded, and `listed` says that the stream is in every list that a sample puts it in.
+    The table keeps the rest: `seen` is when its last sample came, and `heard` when the last with a reading did.
+    `latest` is the newest estimate as it was published, if one has been since the stream was loaded, and `listed` says
+    that the stream is in every list that a sample puts it in.
     """
 
-    __slots__ = "ahead filter key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
+    __slots__ = "ahead filter heard key latest listed m n name patience rule seen topic verdict".split()  # noqa: SIM905
 
     def __init__(self, name: str, rule: Rule, filter: AdaptiveFilter) -> None:
         self.name, self.rule, self.filter = name, rule, filter
@@ -40,7 +43,7 @@ class Stream:
         self.n = filter.stats.samples
         self.latest = b""
         self.seen, self.patience, self.listed = 0.0, rule.patience(), False
-        self.verdict = "learning"
+        self.heard, self.verdict = math.inf, "learning"
 
     def step(self, sample: Sample) -> Estimate:
         """Answer one sample."""
@@ -106,6 +109,22 @@ class Stream:
         )
         return weave(shape, columns)
 
+    def add_readings(self, estimates: list[Estimate], y: list[Any], own: Array | None) -> None:
+        """Give each estimate the reading that it answers, and its own value for that. `own` is the samples' H."""
+        H = self.rule.terms
+        for k, estimate in enumerate(estimates):
+            if own is not None:
+                H = self.rule.terms if np.isnan(own[k]).all() else terms(own[k])
+            estimate.reading, estimate.value = y[k], value(H, estimate.x, estimate.known)
+            if estimate.std is not None:
+                estimate.value_std = value_std(H, estimate.std)
+
+    def steady_std(self) -> list[float]:
+        """Return the error bars of the values on a calm stream, or NaN where the gain does not tell them."""
+        if self.rule.model._traits.regression:
+            return [math.nan] * self.m
+        return list(steady_value_std(self.filter).tolist())
+
     def _prepared(self, columns: Columns) -> Columns:
         return columns
 
@@ -153,6 +172,10 @@ class GpsStream(Stream):
     def _shown(self, result: Estimates, y: Array) -> tuple[Array, Array, Array | None]:
         x, std = gps.track(np.where(result.known, result.state, np.nan), result.std)
         return x, gps.innovations(y, result.predicted, result.innovation), std
+
+    def steady_std(self) -> list[float]:
+        fix = gps.degrees(np.where(self.filter._known, self.filter.state, np.nan)[None, :3])
+        return list(gps.deviations(fix, steady_value_std(self.filter)[None])[0].tolist())
 
     def _known(self, states: list[bool]) -> list[bool]:
         return [all(states)] * len(gps.OUTPUTS)

@@ -1,14 +1,15 @@
 """The table of live filters: a payload goes in, and topics with their payloads come out."""
 
 import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from streamkf.errors import InputError, SavedStateError
-from streamkf.streams.decoding import Columns, Decoded, Decoder, batch_columns, raw_columns
+from streamkf.streams.decoding import Columns, Decoded, Decoder, as_row, batch_columns, own_H, raw_columns
 from streamkf.streams.limits import Limits, Refusal, quoted
-from streamkf.streams.messages import ENCODERS, Encoding, Event, Sample, topic
+from streamkf.streams.messages import ENCODERS, Encoding, Estimate, Event, Sample, topic
 from streamkf.streams.rules import Rule, rule_for
 from streamkf.streams.silence import Absent, Silence
 from streamkf.streams.stream import Stream, open_stream
@@ -32,6 +33,8 @@ class Table:
     """Streams by the UTF-8 of their names.
 
     `emit(topic, payload)` is called for all that is published. `load(name)` returns a stream's saved filter, if any.
+    While `readings` is set, estimates bring their readings and values. With `values` too, each message's last value is
+    also published by itself, as text.
     """
 
     def __init__(
@@ -43,7 +46,8 @@ class Table:
         load: Callable[[str], bytes | None] | None = None,
     ) -> None:
         self._rules, self._limits, self._encode, self._emit, self._load = rules, limits, ENCODERS[encoding], emit, load
-        self._json = encoding == "json"
+        self._json, self.readings, self.values = encoding == "json", False, False
+        self.on_forget: Callable[[str, int], None] = lambda name, channels: None
         self._published, self._logged = Throttle(*PUBLISHED_REFUSALS), Throttle(*LOGGED_REFUSALS)
         self.live: dict[bytes, Stream] = {}
         # Those of them whose next sample needs no second look. The others are silent, or from before a reload.
@@ -68,12 +72,18 @@ class Table:
             key = key or (message.stream.encode() if message.stream else source.default)
             stream = self._current.get(key) or self._open(key)
             estimate = stream.step(message)
+            if self.readings:
+                H = None if message.H is None else own_H(message.H, stream.rule.model)[None]
+                stream.add_readings([estimate], [as_row("y", message.y, stream.m)], H)
             stream.latest = answer = self._encode(estimate)
             self._emit(stream.topic, answer)
-            self.statuses[estimate.status] += 1
-            stream.seen = now
-            if not stream.listed or stream.filter.has_events:
-                self._touch(stream, now)
+            if self.values:
+                self._publish_value(stream, [estimate])
+            self.statuses[status := estimate.status] += 1
+            if status == "missing" or not stream.listed or stream.filter.has_events:
+                self._touch(stream, now, status != "missing")
+            else:
+                stream.seen = stream.heard = now
         except Exception as error:
             return self.refuse(error, key, now)
         return None
@@ -101,12 +111,21 @@ class Table:
             self._check_length(len(message) // stream.m)
             parts.append((stream, raw_columns(message, stream.m), None))
         for stream, columns, samples in parts:
-            estimates, statuses = stream.run(columns, samples, self._json)
+            estimates, statuses = stream.run(columns, samples, self._json and not self.readings)
+            if self.readings:
+                stream.add_readings(estimates, columns.y.tolist(), columns.H)
             self._emit(stream.topic, self._encode(estimates))
+            if self.values:
+                self._publish_value(stream, estimates)
             stream.latest, stream.patience = self._encode(estimates[-1]), stream.rule.patience(len(columns.y))
             for status, count in statuses.items():
                 self.statuses[status] += count
-            self._touch(stream, now)
+            self._touch(stream, now, statuses.keys() != {"missing"})
+
+    def _publish_value(self, stream: Stream, estimates: list[Estimate]) -> None:
+        value = next((each.value for each in reversed(estimates) if each.status not in ("missing", "late")), None)
+        if value and all(map(math.isfinite, value)):
+            self._emit(topic("value", stream.name), ",".join(map(repr, value)).encode())
 
     def _check_length(self, samples: int) -> None:
         if samples > self._limits.batch_length:
@@ -116,13 +135,15 @@ class Table:
         if (total := len(self.live) + newcomers) > self._limits.streams:
             raise self._limits.refusal("streams", f"there would be {total} streams in memory")
 
-    def _touch(self, stream: Stream, now: float) -> None:
+    def _touch(self, stream: Stream, now: float, heard: bool) -> None:
         """Note an answered message. A new stream joins the table only here, so a refused one leaves no trace."""
         key, stream.seen = stream.key, now
+        if heard:
+            stream.heard = now
         if not stream.listed:
             self.live[key] = self._current[key] = self.unsaved[key] = self.unreported[key] = stream
-            stream.listed = True
-            if event := self.silence.end(stream, now):
+            stream.listed = heard or not self.silence.keep_waiting(stream, now)
+            if heard and (event := self.silence.end(stream, now)):
                 self._publish(event)
         if stream.filter.has_events:
             for event in stream.events():
@@ -153,7 +174,7 @@ class Table:
         if old.rule.table == rule.table:
             return old
         stream = open_stream(name, rule, rule.resume(old.filter.to_bytes()))
-        stream.verdict = old.verdict
+        stream.verdict, stream.heard = old.verdict, old.heard
         return stream
 
     def _served(self, key: bytes) -> tuple[str, Rule]:
@@ -170,12 +191,22 @@ class Table:
             remedy = "It is left as it is; `streamkf forget` lets the stream start anew"
             raise Refusal("store", f"the saved filter cannot be used: {error}. {remedy}", name) from None
 
+    def knows(self, key: bytes) -> bool:
+        """Return whether there is such a stream, in memory or in the store."""
+        try:
+            return key in self.live or bool(self._load and self._load(self.name(key)) is not None)
+        except SavedStateError:
+            return True
+
     def peek(self, key: bytes) -> Stream | None:
         """Return a stream to look at, from memory or from the store. It does not join the table."""
         return self.live.get(key) or self._restore(*self._served(key))
 
     def forget(self, key: bytes) -> None:
-        """Drop all that is in memory of a stream."""
+        """Drop all that is in memory of a stream, and tell `on_forget`."""
+        stream, name = self.live.get(key), key.decode()
+        rule = stream.rule if stream else rule_for(self._rules, name)
+        self.on_forget(name, rule.channels if rule else 1)
         self._remove(key)
         self.silence.drop(key)
 
@@ -215,7 +246,8 @@ class Table:
         self.unreported.pop(stream.key, None)
         stream.listed = False
         try:
-            self._emit(topic("gain", stream.name), self._encode(stream.report()))
+            message = stream.report() | ({"value_std": stream.steady_std()} if self.readings else {})
+            self._emit(topic("gain", stream.name), self._encode(message))
         except Exception as error:  # one stream's figures must not end the service
             self.refuse(error, stream.key, stream.seen)
 
@@ -229,7 +261,7 @@ class Table:
         for stream in [stream for stream in self.live.values() if stream.seen < before]:
             if stream.key not in self.unsaved:
                 self._remove(stream.key)
-                self.silence.expect(stream.key, Absent(stream.name, stream.seen, stream.patience))
+                self.silence.expect(stream.key, Absent(stream.name, stream.heard, stream.patience))
 
     def refuse(self, error: Exception, key: bytes, now: float) -> Refusal:
         """Count a refused message, and publish and log it unless there is a flood."""

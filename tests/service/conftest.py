@@ -1,9 +1,11 @@
 import itertools
+import shutil
 
 import pytest
 import zmq
 
 from tests.service.launch import WAIT, Command, Served
+from tests.service.mosquitto import PROGRAM, Mosquitto
 
 ANY_PORT = 'bind = "tcp://127.0.0.1:*"'
 REQUESTS = f"[requests]\n{ANY_PORT}\n"
@@ -54,3 +56,13 @@ def serve(start, config, context):
     return lambda *args, file_size=None, env=(), **parts: start(
         "serve", config(*args, **parts), kind=Served, file_size=file_size, env=env
     ).ready(context)
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    if not (PROGRAM and shutil.which("mosquitto_sub") and shutil.which("openssl")):
+        pytest.skip("needs mosquitto, its clients and openssl")
+    started = []
+    yield lambda *args, **options: started.append(Mosquitto(tmp_path, *args, **options)) or started[-1]
+    for broker in started:
+        broker.stop()

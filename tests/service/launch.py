@@ -6,6 +6,7 @@ import os
 import re
 import resource
 import signal
+import socket
 import sys
 import time
 import urllib.error
@@ -38,6 +39,11 @@ def _child(arguments, stem, stdin, file_size, env, terminal):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (file_size, resource.RLIM_INFINITY))
     main(arguments)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def until(condition):

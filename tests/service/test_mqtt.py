@@ -1,7 +1,6 @@
 """MQTT in and out, against mosquitto."""
 
 import json
-import shutil
 import subprocess
 
 import pytest
@@ -10,26 +9,11 @@ from streamkf.service.settings.credentials import read_password
 from streamkf.service.settings.topics import published
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE
 from tests.service.launch import WAIT, receive, until
-from tests.service.mosquitto import PROGRAM, Mosquitto
+from tests.service.mosquitto import link
 from tests.service.test_server import ONE, assert_exact, singles
 from tests.streams.rig import track
 
 LEVEL = 'preset = "random-walk"\nsilence = 0'
-
-
-@pytest.fixture
-def mosquitto(tmp_path):
-    if not (PROGRAM and shutil.which("mosquitto_sub") and shutil.which("openssl")):
-        pytest.skip("needs mosquitto, its clients and openssl")
-    started = []
-    yield lambda *args, **options: started.append(Mosquitto(tmp_path, *args, **options)) or started[-1]
-    for broker in started:
-        broker.stop()
-
-
-def link(url, *topics, **keys):
-    keys = {"socket": "mqtt", "connect": url, **({"subscribe": topics} if topics else {}), **keys}
-    return "\n".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
 
 
 def estimates(client, count):
@@ -146,14 +130,17 @@ def test_what_the_broker_will_not_take_is_counted_and_stops_nothing(serve, mosqu
     assert "Not authorized" in service.err
 
 
-def test_tls_and_a_password(serve, start, config, mosquitto, tmp_path):
+def test_tls_and_a_password_and_their_renewal(serve, start, config, mosquitto, tmp_path):
     def run(*command):
         subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=WAIT)
 
-    for name in ("broker", "client"):
+    def certify(name):
         curve = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", f"{name}.key"
         subject = "-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1"
         run("openssl", "req", "-x509", "-days", "2", *curve, *subject, "-out", f"{name}.pem")
+
+    certify("broker")
+    certify("client")
     run("mosquitto_passwd", "-b", "-c", "users", "kf", " sésame ")
     (tmp_path / "right").write_text(" sésame \r\n", "utf-16")
     (tmp_path / "wrong").write_text("sésame\n", "utf-8")
@@ -169,13 +156,25 @@ def test_tls_and_a_password(serve, start, config, mosquitto, tmp_path):
     ]:
         refused = start("serve", config(input=wrong))
         assert (refused.wait(), words in refused.err) == (2, True), refused.err
-    service = serve(input=link(url, "a", **keys), output=link(url, **keys), model=LEVEL)
+    service = serve(REQUESTS, input=link(url, "a", **keys), output=link(url, **keys), model=LEVEL)
     client = broker.client("streamkf/estimate/a")
     client.publish("a", "21.5")
     assert estimates(client, 1)[0]["x"] == [21.5]
     check = start("check", tmp_path / "streamkf.toml")
     assert (check.wait(), f"input[0]: MQTT connects to {url}, json, TLS" in check.out) == (0, True)
     assert "sésame" not in service.err + check.out
+
+    certify("broker")
+    certify("client")
+    run("mosquitto_passwd", "-b", "users", "kf", "renewed")
+    (tmp_path / "right").write_text("renewed")
+    assert service.ask("reload")["reloaded"]
+    broker.stop()
+    broker.start()
+    until(lambda: service.metric("disconnects_total") and service.get("/health")[0] == 200)
+    client = broker.client("streamkf/estimate/a")
+    client.publish("a", "21.5")
+    assert estimates(client, 1)[0]["n"] == 1
 
 
 def test_mosquitto_sub_piped_into_send_keeps_topics_apart(serve, start, mosquitto, tmp_path):

@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +11,7 @@ import zmq
 from streamkf import AdaptiveFilter
 from streamkf.service.state.store import read_filters
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE
-from tests.service.launch import receive, until
+from tests.service.launch import free_port, receive, until
 from tests.service.test_server import ONE, assert_exact
 from tests.streams.rig import CV, track
 
@@ -22,11 +21,6 @@ ROUTER = f'socket = "router"\n{ANY_PORT}'
 def write_log(path, y):
     path.write_text("y\n" + "".join(f"{value!r}\n" for value in y[:, 0].tolist()))
     return path
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @pytest.mark.parametrize("side", ["tcp", "ipc", "connect"])

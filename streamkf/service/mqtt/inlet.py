@@ -3,35 +3,45 @@
 import asyncio
 import logging
 import threading
+import time
 from collections import deque
-from functools import partial
+from itertools import combinations
 from time import monotonic
 from typing import Any, NamedTuple
 
-from paho.mqtt.client import MQTTMessage, topic_matches_sub
+from paho.mqtt.client import MQTTMessage, MQTTv5, topic_matches_sub
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from streamkf.reader import ReadOptions
 from streamkf.service.interfaces import TURN, Inlet, Outlet
-from streamkf.service.mqtt.broker import Broker
+from streamkf.service.mqtt.broker import Broker, loop_caller
+from streamkf.service.mqtt.client import BoundedClient
+from streamkf.service.mqtt.copies import Copies, subscription_number
+from streamkf.service.mqtt.reading import Reading
 from streamkf.service.settings.config import Input, Setup
-from streamkf.service.settings.topics import unshared
-from streamkf.streams.decoding import Decoded, decoder
-from streamkf.streams.limits import Refusal
-from streamkf.streams.sensor_payloads import Payloads
+from streamkf.service.settings.topics import overlap, unshared, widest
+from streamkf.streams.limits import quoted
+from streamkf.streams.stamps import stamping
 from streamkf.streams.table import Source, Table
 
 log = logging.getLogger("streamkf")
 
-OVERHEAD = 300  # bytes that a queued message takes beside its topic and payload
+OVERHEAD = 600  # bytes that a queued message takes beside its topic and payload
 
 
 class _Message(NamedTuple):
+    """One that is not wanted has no topic. `skipped` is the size of one that was too large to keep."""
+
     topic: str
     payload: bytes
+    skipped: int
+    at: float
+    subscriptions: set[int]
     qos: int
     number: int
-    connection: int
+    resent: bool
+    client: BoundedClient
 
     @property
     def size(self) -> int:
@@ -39,58 +49,67 @@ class _Message(NamedTuple):
 
 
 class MqttInlet(Inlet):
-    """Paho's thread fills a queue, and waits while it is full. A message is acknowledged once it has been filtered."""
+    """The broker's thread fills a queue, and waits while it is full. A message is acknowledged once it is filtered."""
 
     port: Broker
 
     def __init__(self, name: str, input: Input, setup: Setup, table: Table, outlet: Outlet) -> None:
         super().__init__(outlet)
-        self._input, self._table, self._limits, output = input, table, setup.config.limits, setup.config.output
-        self._own = output.own_topics()
-        self._filters = [unshared(each) for each in input.subscribe or ()]
-        self._samples = decoder(input.format, self._limits)
-        reading = ReadOptions(
-            columns=input.columns,
-            inputs=input.inputs,
-            accuracy=input.accuracy,
-            regressors=input.regressors,
-            time=(input.time,) if input.time else (),
-            missing=tuple(map(str, input.missing)),
-            time_unit=input.time_unit,
-            date_order=input.date_order,
+        self._input, self._table, self._limits = input, table, setup.config.limits
+        self._own, self._subscriptions = setup.config.output.own_topics(), widest(input.subscribe or [])
+        self._filters = list(map(unshared, self._subscriptions))
+        self._overlapping = any(overlap(*pair) for pair in combinations(self._filters, 2))
+        self._reading, *self._ahead = (
+            Reading(each, self._limits, table) for each in (input, *setup.config.ahead_of(input))
         )
-        self._payloads, self._plain = Payloads(reading, log.info), reading == ReadOptions()
+        self._copies = Copies(set(map(subscription_number, self._subscriptions)))
         self._queue: deque[_Message] = deque()
-        self._bytes, self._connection, self._closed = 0, 0, False
-        self._room, self._arrived = threading.Condition(), asyncio.Event()
-        self.port = Broker(name, input, setup)
-        self.port.on_session = self._on_session
-        self.port.client.on_subscribe, self.port.client.on_message = self._on_subscribe, self._on_message
+        self._asked: dict[int | None, str] = {}  # the subscriptions that have had no answer, by their packets' numbers
+        self._bytes, self._closed = 0, False
+        self._room, self._arrived, self._soon = threading.Condition(), asyncio.Event(), loop_caller()
+        self.port = Broker(name, input, setup, self, lasting=True)
         self.port.start()
 
-    def _on_session(self, resumed: bool, properties: Any) -> None:
+    def prepare(self, client: BoundedClient) -> None:
+        client.on_subscribe, client.on_message = self._on_subscribe, self._on_message
+
+    def on_session(self, client: BoundedClient, resumed: bool, properties: Any) -> None:
         with self._room:
-            self._connection += 1
             if resumed:  # the broker sends again all that it has had no acknowledgement for
                 self._queue = deque(message for message in self._queue if not message.qos)
                 self._bytes = sum(message.size for message in self._queue)
-        self.port.client.subscribe([(each, 1) for each in self._input.subscribe or ()])
+        numbered = client.protocol == MQTTv5 and getattr(properties, "SubscriptionIdentifierAvailable", True)
+        if self._overlapping and not numbered:
+            self.port.warn("topic filters overlap, and this broker may send a message for each. MQTT 5 would show that")
+        self._asked = {}
+        for text in self._subscriptions:
+            options = None
+            if numbered and (self._overlapping or self._input.client_id):  # or else it would only cost time
+                options = Properties(PacketTypes.SUBSCRIBE)  # type: ignore[no-untyped-call]
+                options.SubscriptionIdentifier = subscription_number(text)
+            self._asked[client.subscribe(text, 1, properties=options)[1]] = text
+
+    def on_break(self) -> None:
+        """What is queued can still be filtered."""
 
     def _on_subscribe(self, client: Any, data: Any, number: int, reasons: list[ReasonCode], more: Any) -> None:
-        for text, reason in zip(self._input.subscribe or (), reasons, strict=False):
-            if reason.is_failure:
-                self.port.down(f"{self.port.endpoint} refused the subscription to {text!r}: {reason}", for_good=True)
-                return
-        self.port.up()
+        if reasons[0].is_failure:
+            cause = f"{self.port.endpoint} refused the subscription to {self._asked[number]!r}: {reasons[0]}"
+            self.port.down(cause, for_good=True)
+        elif self._asked.pop(number, None) and not self._asked:
+            self.port.up()
+
+    def _wanted(self, topic: str) -> bool:
+        """A session that the broker has kept also holds the subscriptions of earlier configurations."""
+        return any(topic_matches_sub(each, topic) for each in self._filters) and not topic.startswith(self._own)
 
     def _on_message(self, client: Any, data: Any, arrived: MQTTMessage) -> None:
         """A retained message is an old one, which every new subscription would bring again."""
-        topic = arrived.topic
-        wanted = not arrived.retain and not topic.startswith(self._own)
-        # A session that the broker has kept also holds the subscriptions of earlier configurations.
-        wanted = wanted and any(topic_matches_sub(each, topic) for each in self._filters)
-        topic, payload = (topic, bytes(arrived.payload)) if wanted else ("", b"")
-        message = _Message(topic, payload, arrived.qos, arrived.mid, self._connection)
+        wanted = not arrived.retain and self._wanted(arrived.topic)
+        topic, payload, skipped = (arrived.topic, bytes(arrived.payload), client.skipped) if wanted else ("", b"", 0)
+        subscriptions = set(getattr(arrived.properties, "SubscriptionIdentifier", None) or [0])
+        delivery = subscriptions, arrived.qos, arrived.mid, arrived.dup, client
+        message = _Message(topic, payload, skipped, time.time(), *delivery)
         with self._room:
             if self._bytes > self._limits.queue_bytes:
                 self.port.tried.set()  # a kept session's messages come before the answer that the start waits for
@@ -100,7 +119,7 @@ class MqttInlet(Inlet):
             if self._closed:
                 return
             if not self._queue:
-                self.port.soon(self._arrived.set)
+                self._soon(self._arrived.set)
             self._queue.append(message)  # an unwanted one too, since acknowledgements must keep their order
             self._bytes += message.size
 
@@ -111,33 +130,41 @@ class MqttInlet(Inlet):
     def _turn(self, start: float) -> None:
         now = start
         while now - start < TURN:
-            with self._room:  # held, so that no new connection comes between a message and its acknowledgement
+            with self._room:
                 if not self._queue:
                     return
                 message = self._queue.popleft()
                 self._bytes -= message.size
                 self._room.notify()
-                if message.topic:
+            if message.topic and not self._is_copy(message):
+                self.messages += 1
+                try:
                     self._take(message, now)
-                if message.connection == self._connection and self.port.connected:
-                    self.port.client.ack(message.number, message.qos)
+                except Exception as error:
+                    self._table.refuse(error, self._reading.key(message.topic, "*"), now)
+            message.client.ack(message.number, message.qos)
             now = monotonic()
 
-    def _take(self, message: _Message, now: float) -> None:
-        self.messages += 1
-        key = self._input.stream.replace("{topic}", message.topic).encode()
-        decode = partial(self._read, message.topic, key) if self._input.format == "json" else self._samples
-        self._table.take(Source(decode, key), key, message.payload, now)
+    def _is_copy(self, message: _Message) -> bool:
+        content = message.topic, message.payload
+        if message.qos and self._copies.by_resending(*content, message.number, message.resent):
+            return True
+        return not message.skipped and self._copies.by_overlap(*content, message.subscriptions)
 
-    def _read(self, topic: str, key: bytes, payload: bytes) -> Decoded:
-        """Read the service's own messages as every input does, and all else as a sensor's."""
-        if self._plain and b'"y"' in payload and payload.lstrip().startswith(b"["):
-            return self._samples(payload)
-        try:
-            text = payload.decode("utf-8-sig").rstrip("\0")  # firmware in C often sends a string's end too
-        except UnicodeDecodeError:
-            raise Refusal("malformed", "the payload is not text in UTF-8") from None
-        return self._payloads.read(topic, text, key in self._table.live)
+    def _take(self, message: _Message, now: float) -> None:
+        if message.skipped:
+            raise self._limits.refusal("frame_bytes", f"the message has {message.skipped} bytes")
+        streams = list(self._reading.streams(message.topic, message.payload))
+        claimed = {key for other in self._ahead for key in other.claims(message.topic, message.payload, self._input)}
+        for key, decode in streams:
+            if key not in claimed:
+                stamped = stamping(decode, lambda: message.at) if self._input.stamp_on_arrival else decode
+                self._table.take(Source(stamped, key), key, message.payload, now)
+        if not streams:
+            if not self.passed_over:
+                words = "%s: messages with no number in any of `fields` are passed over. The first is on %s"
+                log.info(words, self.port.name, quoted(message.topic))
+            self.passed_over += 1
 
     def waiting(self) -> bool:
         return bool(self._queue)
@@ -146,7 +173,7 @@ class MqttInlet(Inlet):
         return super().held_up() or self.port.problem is not None
 
     def mend(self, now: float) -> None:
-        """Paho connects again by itself."""
+        """The broker's thread connects again by itself."""
 
     def abandon(self, flowing: bool) -> None:
         self.close()

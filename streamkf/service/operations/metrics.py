@@ -3,16 +3,12 @@
 The hot path only adds to plain integers, which are read when Prometheus asks. No label holds a stream's name.
 """
 
-import socket
-import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from email.message import Message
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from operator import attrgetter
-from socketserver import ThreadingTCPServer
-from typing import Any, Protocol, get_args
+from typing import Protocol, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -20,11 +16,10 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from streamkf.results import Event
-from streamkf.service.failures import failure
 from streamkf.service.interfaces import Carrier, Inlet, Outlet
 from streamkf.service.operations.requests import Requests
+from streamkf.service.operations.web_server import Response, WebServer
 from streamkf.service.settings.config import Setup
-from streamkf.service.settings.endpoints import cause
 from streamkf.service.sockets.allow_list import AllowList
 from streamkf.service.state.checkpoints import Checkpoints
 from streamkf.streams.limits import Reason
@@ -83,6 +78,7 @@ class _Figures(Collector):
         service, outlet = self._service, self._service.outlet
         for name, help, field in (
             ("messages", "Messages read, refused ones too.", "messages"),
+            ("passed_over", "Messages with none of the input's fields.", "passed_over"),
             ("disconnects", "Connections that ended, for whatever cause.", "port.disconnects"),
             ("busy_seconds", "Time spent answering messages.", "busy"),
             ("input_overflows", "Times that a broker had to wait, or a sender lost replies.", "port.overflows"),
@@ -114,58 +110,22 @@ def _labelled(
     return family
 
 
-class _Handler(BaseHTTPRequestHandler):
-    server: "MetricsServer"
-    timeout = 5  # seconds for which a silent client may hold a thread
-
-    def do_GET(self) -> None:
-        path, content_type = self.path.partition("?")[0], "text/plain; charset=utf-8"
-        if path in ("/metrics", "/"):
-            encode, content_type = choose_encoder(self.headers.get("Accept", ""))
-            status, body = HTTPStatus.OK, encode(self.server.registry)
-        elif path in ("/health", "/healthz"):
-            problem = self.server.service.problem()
-            status, body = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK, f"{problem or 'ok'}\n".encode()
-        else:
-            status, body = HTTPStatus.NOT_FOUND, b"try /metrics or /health\n"
-        self.send_response(status)
-        self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-
-    def handle(self) -> None:
-        with suppress(OSError):  # a client that hangs up is no news
-            super().handle()
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Keep requests out of the log."""
-
-
-class MetricsServer(ThreadingTCPServer):
+class MetricsServer(WebServer):
     """Takes its port when made, and answers from `start` on."""
-
-    daemon_threads = allow_reuse_address = True
-
-    def __init__(self, host: str, port: int) -> None:
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self._started = False
-        try:
-            super().__init__((host, port), _Handler)
-        except OSError as error:
-            reason = error.strerror if isinstance(error, socket.gaierror) else cause(error.errno)
-            raise failure(error.errno, f"cannot bind {host}:{port}: {reason}") from None
 
     def start(self, service: Observed) -> str:
         """Start answering, and return the address of the metrics."""
-        self.service, self.registry, self._started = service, CollectorRegistry(), True
+        self.service, self.registry = service, CollectorRegistry()
         self.registry.register(_Figures(service))
         ProcessCollector(registry=self.registry)
-        threading.Thread(target=self.serve_forever, args=(0.1,), name="streamkf-metrics", daemon=True).start()
-        host, port = self.socket.getsockname()[:2]
-        return f"http://{f'[{host}]' if ':' in host else host}:{port}/metrics"
+        return f"{self.listen()}/metrics"
 
-    def server_close(self) -> None:
-        if self._started:
-            self.shutdown()
-        super().server_close()
+    def answer(self, path: str, query: str, headers: Message) -> Response:
+        if path in ("/metrics", "/"):
+            encode, content_type = choose_encoder(headers.get("Accept", ""))
+            return Response(encode(self.registry), content_type)
+        if path not in ("/health", "/healthz"):
+            return Response(b"try /metrics or /health\n", status=HTTPStatus.NOT_FOUND)
+        if problem := self.service.problem():
+            return Response(f"{problem}\n".encode(), status=HTTPStatus.SERVICE_UNAVAILABLE)
+        return Response(b"ok\n")

@@ -13,15 +13,13 @@ from streamkf.streams.table import Table
 
 
 def require_same_frame(old: Setup, new: Setup) -> None:
-    """Refuse a change to anything but the models and the allowed keys. Half a reload would be hard to reason about."""
+    """Refuse a change to anything but the models and the credentials. Half a reload would be hard to reason about."""
     before, after = msgspec.structs.asdict(old.config), msgspec.structs.asdict(new.config)
     changed = [f"[{key}]" for key in Config.__struct_fields__ if key != "model" and before[key] != after[key]]
     if old.keys != new.keys:
         changed.append("the service's own key")
-    if old.passwords != new.passwords:
-        changed.append("a password")
     if changed:
-        raise InputError(f"only models and allowed keys can be reloaded, and a change to {changed[0]} needs a restart")
+        raise InputError(f"only models and credentials can be reloaded, and a change to {changed[0]} needs a restart")
 
 
 def outdated(rules: list[Rule], table: Table, store: Store | None, forget: bool) -> list[str]:

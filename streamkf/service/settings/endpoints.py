@@ -33,6 +33,14 @@ def check_endpoint(endpoint: str, bind: bool) -> None:
         raise InputError(f"an endpoint to connect to needs a host and a port, got {endpoint!r}")
 
 
+def host_and_port(address: str, example: str = "127.0.0.1:9464") -> tuple[str, int]:
+    """Read where to serve HTTP."""
+    match = re.fullmatch(r"\[?([^\s/\[\]\x00]+?)\]?:([0-9]{1,5})", address)
+    if not match or int(match[2]) > 65535:
+        raise InputError(f"expected HOST:PORT, such as {example}, got {address!r}")
+    return match[1], int(match[2])
+
+
 def is_local(endpoint: str) -> bool:
     """Return whether only this machine can reach an endpoint."""
     match = _TCP.fullmatch(endpoint)

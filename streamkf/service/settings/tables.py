@@ -1,11 +1,15 @@
 """The configuration file as it is written: its tables, their keys, and which keys go together."""
 
 import re
+from itertools import takewhile
 from typing import Annotated, ClassVar, Literal, get_args
+from zoneinfo import ZoneInfo
 
 import msgspec
 
 from streamkf.errors import InputError
+from streamkf.service.settings.endpoints import host_and_port
+from streamkf.service.settings.topics import address
 from streamkf.streams.limits import Limits
 from streamkf.streams.messages import Encoding, Format, Kind
 from streamkf.streams.rules import ModelTable
@@ -55,7 +59,7 @@ class BrokerLink(Link, frozen=True, kw_only=True):
             raise InputError('a broker needs socket = "mqtt"')
         else:
             for key in {*BrokerLink.__struct_fields__, *own} - {*Link.__struct_fields__, "socket"}:
-                if getattr(self, key) not in (None, ()):
+                if getattr(self, key) not in (None, (), {}):
                     raise InputError(f'`{key}` needs socket = "mqtt"')
 
 
@@ -72,10 +76,13 @@ class Input(BrokerLink, frozen=True, kw_only=True):
     missing: tuple[str | int | float, ...] = ()
     time_unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    fields: tuple[Text, ...] = ()
+    time_zone: Text | None = None
+    stamp_on_arrival: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        reading = "columns", "inputs", "accuracy", "regressors", "time", "missing", "time_unit", "date_order"
+        reading = "columns fields inputs accuracy regressors time missing time_unit date_order time_zone".split()  # noqa: SIM905
         self._check_mqtt_keys(*reading)
         if self.subscribe and self.socket not in ("sub", "mqtt"):
             raise InputError('`subscribe` needs socket = "sub" or "mqtt"')
@@ -84,7 +91,29 @@ class Input(BrokerLink, frozen=True, kw_only=True):
         if self.format != "json" and (given := [key for key in reading if getattr(self, key)]):
             raise InputError(f'`{given[0]}` needs format = "json"')
         if not self.stream:
-            msgspec.structs.force_setattr(self, "stream", "{topic}" if self.socket == "mqtt" else "default")
+            usual = "{topic}/{field}" if self.fields else "{topic}" if self.socket == "mqtt" else "default"
+            msgspec.structs.force_setattr(self, "stream", usual)
+        self._check_fields()
+        self._check_times()
+
+    def _check_fields(self) -> None:
+        if self.fields and self.columns:
+            raise InputError("give `fields` for a stream of each key, or `columns` for one stream of all, not both")
+        if "{field}" in self.stream and not self.fields:
+            raise InputError("{field} in `stream` needs `fields`")
+        if "{field}" not in self.stream and (self.fields[1:] or any("*" in key.split(".") for key in self.fields)):
+            raise InputError("`stream` needs {field} in it, or the fields would be mixed in one stream")
+
+    def _check_times(self) -> None:
+        if self.stamp_on_arrival and self.format in ("f32", "f64"):
+            raise InputError("`stamp_on_arrival` is for single samples, and a raw frame is a batch")
+        if self.time_zone:
+            try:
+                ZoneInfo(self.time_zone)
+            except (KeyError, ValueError, OSError):
+                raise InputError(
+                    f'`time_zone` must be a name such as "Europe/Berlin", got {self.time_zone!r}'
+                ) from None
 
 
 class Output(BrokerLink, frozen=True, kw_only=True):
@@ -93,21 +122,49 @@ class Output(BrokerLink, frozen=True, kw_only=True):
     gain_interval: Seconds = 1.0
     prefix: Text | None = None
     retain: bool | None = None
+    readings: bool = False
+    qos: Literal[0, 1, 2] | None = None
+    values: bool | None = None
+    availability: bool | None = None
+    home_assistant: bool | Text | None = None
+    entities: dict[str, dict[str, str | int | float | bool]] = {}
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_mqtt_keys("prefix", "retain")
-        if not self.root.isprintable() or re.search(r"^$|^\$|[+#]", self.root):
-            raise InputError(f"`prefix` must be a topic with no +, # or leading $, got {self.prefix!r}")
+        self._check_mqtt_keys("prefix", "retain", "qos", "values", "availability", "home_assistant", "entities")
+        for key, topic in (("prefix", self.root), ("home_assistant", self.discovery)):
+            if topic is not None and (not topic.isprintable() or re.search(r"^$|^\$|[+#]", topic)):
+                raise InputError(f"`{key}` must be a topic with no +, # or leading $, got {getattr(self, key)!r}")
+        if self.entities and not self.discovery:
+            raise InputError("`entities` needs home_assistant = true")
+        if self.discovery and False in (self.values, self.availability):
+            raise InputError("Home Assistant reads `values` and `availability`, so they cannot be false")
 
     @property
     def root(self) -> str:
         """The MQTT topic under which everything is published."""
         return (self.prefix or "streamkf").rstrip("/")
 
+    @property
+    def discovery(self) -> str | None:
+        """Home Assistant's discovery prefix, if the streams are to appear there."""
+        if isinstance(self.home_assistant, str):
+            return self.home_assistant.rstrip("/")
+        return "homeassistant" if self.home_assistant else None
+
+    @property
+    def with_values(self) -> bool:
+        return bool(self.values or self.discovery)
+
+    @property
+    def availability_topic(self) -> str | None:
+        return f"{self.root}/availability" if self.availability or self.discovery else None
+
     def own_topics(self) -> tuple[str, ...]:
         """Return how the MQTT topics start that no input may take."""
-        return tuple(f"{self.root}/{kind}/" for kind in get_args(Kind) if self.socket == "mqtt")
+        kinds = [*get_args(Kind), *["value"] * self.with_values] * (self.socket == "mqtt")
+        more = self.availability_topic, self.discovery and f"{self.discovery}/sensor/streamkf_"
+        return *(f"{self.root}/{kind}/" for kind in kinds), *filter(None, more)
 
 
 class RequestsLink(Link, frozen=True, kw_only=True):
@@ -125,10 +182,7 @@ class Metrics(_Table, frozen=True, kw_only=True):
     bind: str = "127.0.0.1:9464"
 
     def address(self) -> tuple[str, int]:
-        match = re.fullmatch(r"\[?([^\s/\[\]\x00]+?)\]?:([0-9]{1,5})", self.bind)
-        if not match or int(match[2]) > 65535:
-            raise InputError(f"expected HOST:PORT, such as 127.0.0.1:9464, got {self.bind!r}")
-        return match[1], int(match[2])
+        return host_and_port(self.bind)
 
 
 class Security(_Table, frozen=True, kw_only=True):
@@ -152,3 +206,12 @@ class Config(_Table, frozen=True, kw_only=True):
         """Return every socket, with the name that messages give it."""
         inputs = [(f"input[{i}]", link) for i, link in enumerate(self.input)]
         return [*inputs, ("output", self.output), *([("requests", self.requests)] if self.requests else [])]
+
+    def ahead_of(self, input: Input) -> list[Input]:
+        """Return the inputs that hear the same broker as this one, and have the first claim on a message.
+
+        One with a `client_id` goes first, since it misses less.
+        """
+        ranked = sorted((each for each in self.input if each.socket == "mqtt"), key=lambda each: each.client_id is None)
+        before, broker = takewhile(lambda each: each is not input, ranked), address(input.endpoint)
+        return [each for each in before if (address(each.endpoint), each.username) == (broker, input.username)]

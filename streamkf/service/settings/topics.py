@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from itertools import zip_longest
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -44,6 +45,42 @@ def unshared(text: str) -> str:
     return text.split("/", 2)[-1] if text.startswith("$share/") else text
 
 
+def covers(wide: str, narrow: str) -> bool:
+    """Return whether one filter matches every topic that another does.
+
+    >>> covers("a/#", "a"), covers("+/b", "a/+"), covers("#", "$SYS/load")
+    (True, False, False)
+    """
+    if narrow.startswith("$") and wide[:1] in "+#":
+        return False
+    for a, b in zip_longest(wide.split("/"), narrow.split("/")):
+        if a == "#":
+            return True
+        if b in (None, "#") or a not in ("+", b):
+            return False
+    return True
+
+
+def overlap(one: str, other: str) -> bool:
+    """Return whether a topic may match both filters.
+
+    >>> overlap("+/b", "a/+"), overlap("a/+", "a/b/c")
+    (True, False)
+    """
+    for levels in zip_longest(one.split("/"), other.split("/")):
+        if "#" in levels:
+            return True
+        if None in levels or ("+" not in levels and levels[0] != levels[1]):
+            return False
+    return True
+
+
+def widest(filters: list[str]) -> list[str]:
+    """Return the filters without those that add nothing to another."""
+    distinct = list(dict.fromkeys(filters))
+    return [a for a in distinct if not any(covers(b, a) and not covers(a, b) for b in distinct)]
+
+
 @lru_cache(4096)
 def published(prefix: str, topic: bytes) -> str:
     """Return the MQTT topic for one of the service's. What a broker would refuse in it is percent-encoded.
@@ -52,6 +89,11 @@ def published(prefix: str, topic: bytes) -> str:
     'streamkf/estimate/hall %232/t'
     """
     kind, _, name = topic.decode()[:-1].partition("/")
+    return stream_topic(prefix, kind, name)
+
+
+def stream_topic(prefix: str, kind: str, name: str) -> str:
+    """Return the MQTT topic of one kind of message about a stream."""
     barred = "%+#/" if name.count("/") >= MOST_LEVELS else "%+#"
     name = "".join(c if c.isprintable() and c not in barred else quote(c, safe="") for c in name)
     return f"{prefix}/{kind}/{name}"

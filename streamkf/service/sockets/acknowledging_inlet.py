@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from streamkf.service.interfaces import LINGER, QUIET, TURN, Outlet
 from streamkf.service.settings.config import Input, Setup
 from streamkf.service.settings.endpoints import Socket
+from streamkf.service.sockets import receipts
 from streamkf.service.sockets.inlet import WRONG_FRAMES, SocketInlet
 from streamkf.service.sockets.receipts import Receipt, Ticket, read_ticket
 from streamkf.streams.limits import Refusal, quoted
@@ -28,6 +29,9 @@ _encode = msgspec.json.Encoder().encode
 class _Session:
     envelope: list[bytes]
     receipt: Receipt
+
+
+LONGEST_TICKET = receipts.LONGEST_TICKET  # it was released under this module's name
 
 
 class RouterInlet(SocketInlet):

@@ -12,6 +12,7 @@ from streamkf.service.sockets.bulk import MOST_FRAMES
 from streamkf.service.sockets.ports import Port
 from streamkf.streams.decoding import decoder
 from streamkf.streams.limits import Refusal
+from streamkf.streams.stamps import stamping
 from streamkf.streams.table import Source, Table
 
 WRONG_FRAMES = "a message must be [stream, payload] or [payload], got {} frames"
@@ -25,7 +26,8 @@ class SocketInlet(Inlet):
     ) -> None:
         super().__init__(outlet)
         self._limits, self._table = setup.config.limits, table
-        self._source = Source(decoder(input.format, self._limits), input.stream.encode())
+        decode = decoder(input.format, self._limits)
+        self._source = Source(stamping(decode) if input.stamp_on_arrival else decode, input.stream.encode())
         self.port = Port(context, name, input.socket, input, setup)
         if input.socket == "sub":
             for prefix in input.subscribe or [""]:

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from contextlib import suppress
 from operator import itemgetter
 
 import zmq
@@ -10,8 +11,10 @@ from streamkf.service.interfaces import LINGER, Outlet
 from streamkf.service.settings.config import Output, Setup
 from streamkf.service.settings.endpoints import Socket
 from streamkf.service.sockets.ports import NOW, NOW_AND_MORE, Port, send
+from streamkf.streams.messages import WANT_READINGS
 
 LOOK_AGAIN = 0.005  # seconds between looks at queues that are full of bytes, since nothing tells when they shrink
+NEWS = 100_000  # subscriptions that are read at one look, at most
 
 
 class SocketOutlet(Outlet):
@@ -21,7 +24,8 @@ class SocketOutlet(Outlet):
 
     def __init__(self, context: zmq.Context[Socket], output: Output, setup: Setup) -> None:
         super().__init__()
-        self.port, limits = Port(context, "output", output.socket, output, setup), setup.config.limits
+        kind = "push" if output.socket == "push" else "xpub"  # a PUB that shows its subscriptions
+        self.port, limits = Port(context, "output", kind, output, setup), setup.config.limits
         self._socket, self._meter, self._waits = self.port.socket, self.port.meter, output.socket == "push"
         self._backlog: deque[tuple[bytes, bytes]] = deque()
         self._held = asyncio.Event()
@@ -29,7 +33,7 @@ class SocketOutlet(Outlet):
         self._socket.maxmsgsize = max(limits.name_length * 2, 2**16)  # only handshakes and topics come in
         if not self._waits:
             self._socket.set(zmq.XPUB_NODROP, 1)  # to hear of a full queue, not to wait for it
-        self.port.attach()
+        self.port.attach(None if self._waits else self._hear_subscriptions)
 
     def flush(self) -> None:
         """Sending in bulk wakes ZeroMQ's thread once, not for every message."""
@@ -87,10 +91,19 @@ class SocketOutlet(Outlet):
             self._held.clear()
             self._unblock()
 
+    def _hear_subscriptions(self) -> None:
+        """The socket tells of a topic's first subscriber, and of its last one's leaving. Unread, that would pile up."""
+        with suppress(zmq.Again):
+            for _ in range(NEWS):
+                if (news := self._socket.recv(NOW))[1:] == WANT_READINGS:
+                    self.on_demand(news[0] == 1)
+
     def kept(self) -> int:
         return len(self._backlog)
 
     def mend(self, now: float) -> None:
+        if not self._waits:  # a send may have swallowed the wake-up
+            self._hear_subscriptions()
         if self.port.connections.departures() and self._waits:
             self.port.warn("a reader has left, and the messages that it had not yet read are lost")
         self.port.mend(now)

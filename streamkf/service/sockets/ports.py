@@ -40,7 +40,7 @@ class Port(Complaints):
     def __init__(self, context: zmq.Context[Socket], name: str, kind: str, link: Link, setup: Setup) -> None:
         super().__init__(name)
         self.link, self._signal, self._limits = link, asyncio.Event(), setup.config.limits
-        self._event = int(zmq.POLLOUT if kind in ("pub", "push") else zmq.POLLIN)
+        self._event = int(zmq.POLLOUT if kind in ("xpub", "push") else zmq.POLLIN)
         self.socket = context.socket(zmq.SocketType[kind.upper()])
         self.socket.linger, self.socket.backlog = 0, ACCEPT_QUEUE
         self.connections, self.meter = Connections(self.socket), Meter(self._limits.queue_bytes)
@@ -68,14 +68,14 @@ class Port(Complaints):
             self.socket.zap_domain = name.encode()
             self.socket.zap_enforce_domain = True
 
-    def attach(self) -> None:
-        """Bind or connect, once every option is set."""
+    def attach(self, woken: Callable[[], None] | None = None) -> None:
+        """Bind or connect, once every option is set. `woken` is for a socket that nobody waits on."""
         try:
             self.endpoint = attach(self.socket, self.link.endpoint, bind=self.link.bind is not None)
         except InputError:
             self.close()
             raise
-        asyncio.get_running_loop().add_reader(self.socket.fileno(), self.possible)
+        asyncio.get_running_loop().add_reader(self.socket.fileno(), woken or self.possible)
 
     @property
     def connected(self) -> int:
@@ -84,6 +84,9 @@ class Port(Complaints):
     @property
     def disconnects(self) -> int:
         return self.connections.ended
+
+    def renew(self, setup: Setup) -> None:
+        """The service's own key cannot be reloaded, and the clients' are the authenticator's."""
 
     def mend(self, now: float) -> None:
         """Connect again where ZeroMQ has given up."""

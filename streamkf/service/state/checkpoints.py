@@ -107,6 +107,11 @@ class Checkpoints:
         """Delete saved streams, after any write that is under way. It blocks, so that no sample can come between."""
         return self._writer.submit(self.store.delete, names).result()
 
+    async def drop_forgotten(self) -> None:
+        """If this fails, the next start only clears them once more."""
+        with suppress(StoreError):
+            await asyncio.wrap_future(self._writer.submit(self.store.drop_forgotten))
+
     def close(self) -> None:
         """Wait for a write that is under way."""
         self._writer.shutdown()

@@ -57,6 +57,8 @@ _STEPS = (
     # The filter's figures as JSON, so that listing it needs no rebuilding, and the CRC-32 of the two.
     "ALTER TABLE streams ADD report BLOB; ALTER TABLE streams ADD checksum INTEGER;",
 )
+# No part of the format: it is there only between `forget` and the next start, and older releases pass over it.
+_FORGOTTEN = "CREATE TABLE IF NOT EXISTS forgotten (name TEXT PRIMARY KEY)"
 _SAVE = """
 INSERT INTO streams VALUES (?, (SELECT id FROM models WHERE matrices = ?), ?, ?, ?, ?)
 ON CONFLICT (name) DO UPDATE
@@ -242,10 +244,30 @@ class Store:
             self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def forget(self, glob: str) -> int:
-        """Delete the stream called `glob`, or else those that it matches, and return how many."""
+        """Delete the stream called `glob`, or else those that it matches, and return how many.
+
+        Their names are left for the next service to start, which can clear what its broker retains of them.
+        """
         with explained(self.path):
             names = [name for (name,) in self._writer.execute("SELECT name FROM streams")]
-        return self.delete([glob] if glob in names else [name for name in names if fnmatch.fnmatchcase(name, glob)])
+            if names := [glob] if glob in names else [name for name in names if fnmatch.fnmatchcase(name, glob)]:
+                self._writer.execute(_FORGOTTEN)
+                self._writer.executemany("INSERT OR IGNORE INTO forgotten VALUES (?)", zip(names, strict=True))
+        return self.delete(names)  # in the same transaction
+
+    def forgotten(self) -> list[str]:
+        """Return the names that `forget` has left, of streams that have not come back."""
+        with explained(self.path), self._reading:
+            if not self._reader.execute("SELECT 1 FROM sqlite_master WHERE name = 'forgotten'").fetchall():
+                return []
+            return [
+                name for (name,) in self._reader.execute("SELECT name FROM forgotten EXCEPT SELECT name FROM streams")
+            ]
+
+    def drop_forgotten(self) -> None:
+        """Note that they have been seen to."""
+        with explained(self.path), self._writer as db:
+            db.execute("DROP TABLE IF EXISTS forgotten")
 
     def delete(self, names: Sequence[str]) -> int:
         """Delete all of these streams, or none, and return how many there were."""
