@@ -59,6 +59,13 @@ def listen(sock: Socket, streams: Collection[str], patience: float) -> Iterator[
             heard = time.monotonic()
 
 
+def wait_for(bursts: Iterable[list[Message]], count: float) -> None:
+    """Return when the bursts end, or `count` estimates have come."""
+    for burst in bursts:
+        if (count := count - sum(kind == "estimate" for kind, _ in burst)) <= 0:
+            return
+
+
 def _size(frames: list[bytes]) -> int:
     return sum(map(sys.getsizeof, frames), sys.getsizeof(frames))
 
