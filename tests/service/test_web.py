@@ -13,6 +13,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.select import Select
 
 from streamkf.cli import watch
 from streamkf.cli._web import history
@@ -83,6 +84,8 @@ def test_the_page_plots_a_stream_live_and_finds_one_among_thousands(serve, watch
     taken = y[-512:][[x not in dict(outliers) for x, _ in estimates]]
     assert np.corrcoef(taken, [height for _, height in readings])[0, 1] < -0.9999
     assert band[511][1] < estimates[-1][1] < band[512][1]
+    Select(browser.find_element(By.ID, "span")).select_by_value("32")
+    assert len(drawn("value")) == 32
     sender.send_multipart([b"cart", b'{"y": null, "t": 300}'])
     until(lambda: "3,001 samples" in text("figures"))
 
@@ -158,6 +161,12 @@ def test_the_history_is_bounded_however_many_streams_come(monkeypatch):
         kept = [past.detail(row["name"]) for row in past.listing("", False)["streams"]]
         assert sum(6 * len(each["n"]) for each in kept) <= 5000
     assert (len(kept), past.detail("s49"), past.detail("s50")["n"]) == (50, None, list(range(84, 100)))
+
+
+def test_a_sample_without_an_error_bar_gets_the_calm_one_except_in_a_gap():
+    past, gain = history.History(), ("gain", {"stream": "a", "verdict": "converged", "value_std": [0.5]})
+    list(past.record([[estimate("a", 0), estimate("a", 1, value_std=[2]), estimate("a", 2, reading=[None]), gain]]))
+    assert past.detail("a")["channels"][0]["std"] == pytest.approx([0.5, 2, np.nan], nan_ok=True)
 
 
 def test_the_history_tells_of_losses_silence_and_a_new_start():

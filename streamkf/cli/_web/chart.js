@@ -1,6 +1,7 @@
 // One channel of one stream, as SVG. A missing number is null.
 
-const MARGIN = { left: 76, right: 12, top: 8, bottom: 24 };
+const MARGIN = { left: 16, right: 12, top: 8, bottom: 24 };
+const LETTER = 7.7; // pixels across one of a label's, at most
 const EPOCH = 1e9; // stamps beyond this are seconds since 1970
 const CLOCK_STEPS = [1, 2, 5, 15, 30, 60, 120, 300, 900, 1800, 3600, 7200, 21600, 43200];
 const DAY = 86400;
@@ -73,15 +74,16 @@ export function chart(stream, { reading, value, std }, width, height) {
   const shown = [...taken, ...value, lower.at(-1), upper.at(-1)].filter(Number.isFinite);
   if (!shown.length) return svg;
 
-  const [left, right, top, bottom] = [MARGIN.left, width - MARGIN.right, MARGIN.top, height - MARGIN.bottom];
-  const time = timeAxis(stream, (right - left) / 130), range = span(shown, 0.08);
+  const range = span(shown, 0.08), step = roundStep((range[1] - range[0]) / (height / 40)), levels = ticks(range, step);
+  const left = MARGIN.left + LETTER * Math.max(5, ...levels.map((level) => rounded(level, step).length));
+  const [right, top, bottom] = [width - MARGIN.right, MARGIN.top, height - MARGIN.bottom];
+  const time = timeAxis(stream, (right - left) / 130);
   const scale = ([low, high], from, to) => (number) =>
     +(from + (to - from) * Math.min(Math.max((number - low) / (high - low) || 0, 0), 1)).toFixed(1);
   const [x, y] = [scale(time.range, left, right), scale(range, bottom, top)];
   const point = (numbers) => (k) => `${x(time.at[k])} ${y(numbers[k])}`;
   const marks = (numbers, mark) => runs(numbers).flat().map((k) => `M${point(numbers)(k)}${mark}`);
 
-  const step = roundStep((range[1] - range[0]) / (height / 40)), levels = ticks(range, step);
   const paths = {
     grid: [...levels.map((l) => `M${left} ${y(l)}H${right}`), ...time.ticks.map((t) => `M${x(t)} ${top}V${bottom}`)],
     band: runs(lower).map((run) => `M${run.map(point(upper)).join("L")}L${run.reverse().map(point(lower)).join("L")}Z`),

@@ -9,6 +9,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Annotated, Any
 
 import msgspec
@@ -65,6 +66,7 @@ class _Stream:
     width: int = 0
     channels: int = 0
     readings: bool = False
+    calm: bool = False
     n: int | None = None
     lost: int = 0
     heard: float | None = None
@@ -81,6 +83,12 @@ class _Stream:
     @property
     def troubled(self) -> bool:
         return self.state in ("silent", "refused", "model does not fit")
+
+    def error_bar(self, channel: int, own: float | None, reading: float | None) -> float | None:
+        """A sample without its own gets the calm stream's, once that is known. In a gap, it would be too small."""
+        if _absent(own) and not _absent(reading) and self.gain and self.gain.usable:
+            return _at(self.gain.value_std, channel)
+        return own
 
 
 class History:
@@ -125,8 +133,9 @@ class History:
         if estimate.status == "late":
             return
         row = [estimate.n, estimate.t, estimate.status == "outlier"]
+        stream.calm = readings and (not std or None in std)
         for k, value in enumerate(values[:CHANNELS]):
-            row += _at(estimate.reading, k), value, _at(std, k)
+            row += (reading := _at(estimate.reading, k)), value, stream.error_bar(k, _at(std, k), reading)
         stream.samples.extend([math.nan if number is None else number for number in row])
         del stream.samples[: -self._depth * stream.width]
 
@@ -161,15 +170,15 @@ class History:
         return {"total": len(streams), "found": len(found), "streams": rows}
 
     def detail(self, name: str) -> dict[str, Any] | None:
-        """Return all that is kept of a stream. Where a sample has no error bar, it gets that of the calm stream."""
+        """Return all that is kept of a stream."""
         with self._lock:
             if (stream := self._streams.get(name)) is None:
                 return None
             stream = replace(stream, samples=stream.samples[:])
         n, t, outlier, *rest = [stream.samples[k :: stream.width].tolist() for k in range(stream.width)] or [[]] * HEAD
-        calm, now = stream.gain.value_std if stream.gain and stream.readings else [], time.monotonic()
+        now = time.monotonic()
         channels = [
-            {"reading": reading, "value": value, "std": [_at(calm, k) if math.isnan(each) else each for each in std]}
+            {"reading": reading, "value": value, "std": list(map(stream.error_bar, repeat(k), std, reading))}
             for k, (reading, value, std) in enumerate(zip(rest[::EACH], rest[1::EACH], rest[2::EACH], strict=True))
         ]
         return {
@@ -182,12 +191,17 @@ class History:
             "age": None if stream.heard is None else now - stream.heard,
             "events": [{"age": now - at, "text": printable(text)} for at, text in reversed(stream.events)],
             "readings": stream.readings,
+            "calm": stream.calm,
             "hidden": stream.channels - len(channels),
             "n": n,
             "t": t,
             "outlier": outlier,
             "channels": channels,
         }
+
+
+def _absent(number: float | None) -> bool:
+    return number is None or math.isnan(number)
 
 
 def _at(numbers: Numbers, index: int) -> float | None:

@@ -7,7 +7,7 @@ const PATIENCE = 5000; // ms
 const $ = (id) => document.getElementById(id);
 const counted = (count, word) => `${count.toLocaleString("en")} ${word}${count === 1 ? "" : "s"}`;
 
-let shown = null, paused = false, asking = false, again = false, timer;
+let shown = null, answer = null, paused = false, asking = false, again = false, timer;
 
 function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
@@ -57,7 +57,14 @@ function caption(stream, { value, std }, k) {
   return `${name}: ${rounded(now, bar / 10)}${bar ? ` ± ${rounded(bar, bar / 10)}` : ""}`;
 }
 
-function showStream(stream, chosen) {
+function latest(stream, count) {
+  const cut = (from, keys) => Object.fromEntries(keys.map((key) => [key, from[key].slice(-count)]));
+  const channels = stream.channels.map((channel) => cut(channel, Object.keys(channel)));
+  return { ...stream, ...cut(stream, ["n", "t", "outlier"]), channels };
+}
+
+function showStream(chosen) {
+  const stream = answer && latest(answer, $("span").value);
   $("stream").hidden = !stream;
   $("empty").hidden = !!stream;
   write($("empty"), chosen === null ? "Waiting for the first estimate." : "Nothing has come of this stream yet.");
@@ -65,7 +72,7 @@ function showStream(stream, chosen) {
   document.title = `${stream.label} · streamkf`;
   write($("name"), stream.label);
   writeState($("state"), stream.state);
-  write($("advice"), stream.advice ?? "");
+  write($("advice"), stream.state === "silent" ? "No readings come. The estimate is an old one." : stream.advice ?? "");
   const outliers = stream.outlier.filter(Boolean).length;
   const figures = [
     stream.usable !== null && stream.state !== "silent" && (stream.usable ? "Usable" : "Not usable now"),
@@ -77,6 +84,7 @@ function showStream(stream, chosen) {
   ];
   write($("figures"), figures.filter(Boolean).join(" · "));
   $("no-readings").hidden = stream.readings || !stream.channels.length;
+  $("calm").hidden = !stream.calm;
   const height = Math.min(Math.max((innerHeight - 230) / stream.channels.length - 30, 170), 460);
   const charts = stream.channels.map((channel, k) => {
     const figure = element("figure");
@@ -93,8 +101,8 @@ async function update() {
   const chosen = new URLSearchParams(location.hash.slice(1)).get("stream") ?? shown ?? listing.streams[0]?.name ?? null;
   showList(listing, chosen);
   if (chosen !== shown) pause(false);
-  if (!paused) showStream(chosen === null ? null : await ask("stream", { name: chosen }), chosen);
-  shown = chosen;
+  if (!paused) answer = chosen === null ? null : await ask("stream", { name: chosen });
+  showStream((shown = chosen));
 }
 
 /** One question is under way at a time, and none while the page is hidden. */
@@ -117,6 +125,7 @@ function pause(wanted) {
   write($("pause"), paused ? "Go on" : "Pause");
 }
 
+$("span").onchange = () => showStream(shown);
 $("pause").onclick = () => pause(!paused);
 $("find").onkeydown = async ({ key }) => {
   const first = key === "Enter" && (await ask("streams", { find: $("find").value })).streams[0];

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import secrets
+import socket
 import ssl
 import threading
 from collections.abc import Callable
@@ -142,6 +143,7 @@ class Broker(Complaints):
         if tls := self._setup.tls.get(self.name):
             client.tls_set_context(tls)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
+        client.on_socket_open = lambda _, data, sock: _send_at_once(sock)
         client.on_socket_register_write = lambda *_: None  # or Paho would write from whichever thread calls it
         self._user.prepare(client)
         return client
@@ -164,6 +166,11 @@ class Broker(Complaints):
             if self._client:
                 self._client.disconnect()
             self._thread.join(LINGER if self.connected else 0)
+
+
+def _send_at_once(sock: Any) -> None:
+    """The system would hold a small packet back until the last one is acknowledged, which can take 40 ms."""
+    sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def loop_caller() -> Callable[..., None]:
