@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import zmq
 from selenium import webdriver
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
 
 from streamkf import Model
 from streamkf.service.clients.child_process import ServiceProcess
@@ -27,6 +29,7 @@ error_bars = true
 silence = 0
 """
 START = 1_790_000_000
+JUDGED = "#streams .state:not([data-state=waiting])"
 
 
 def sensors() -> dict[str, list[float | None]]:
@@ -44,14 +47,15 @@ def sensors() -> dict[str, list[float | None]]:
     return {name: y.tolist() for name, y in plant.items()}
 
 
-def photograph(address: str, picture: Path) -> None:
+def photograph(address: str, streams: int, picture: Path) -> None:
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
     for argument in ("--headless", "--no-sandbox", "--window-size=1200,800", "--hide-scrollbars"):
         options.add_argument(argument)
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
         browser.get(f"{address}#stream=tank/level")
-        time.sleep(3)
+        WebDriverWait(browser, 60).until(lambda _: len(browser.find_elements(By.CSS_SELECTOR, JUDGED)) == streams)
+        time.sleep(1)
         browser.save_screenshot(picture)
 
 
@@ -65,10 +69,10 @@ def main() -> None:
                 watcher.stderr.readline()
                 time.sleep(0.5)
                 sender.connect(service.inputs[0])
-                for name, y in sensors().items():
+                for name, y in (plant := sensors()).items():
                     samples = [{"y": each, "t": START + k} for k, each in enumerate(y)]
                     sender.send_multipart([name.encode(), json.dumps(samples).encode()])
-                photograph(address, Path(__file__).parents[1] / "docs" / "images" / "watch.png")
+                photograph(address, len(plant), Path(__file__).parents[1] / "docs" / "images" / "watch.png")
                 watcher.terminate()
 
 

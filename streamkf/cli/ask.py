@@ -34,7 +34,7 @@ def command(
     """Ask a running service, and print its answer as JSON.
 
     ENDPOINT is its requests socket, such as tcp://127.0.0.1:5557. `state`, `forecast` and `forget` are about one
-    STREAM. `streams` lists them all. `reload` takes the models and allowed keys as their files have them now.
+    STREAM. `streams` lists them all. `reload` takes the models and credentials as their files have them now.
     """
     import zmq
 

@@ -3,10 +3,12 @@
 import json
 import re
 import time
+import tomllib
 from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 from streamkf.errors import InputError
@@ -18,6 +20,7 @@ from tests.service.launch import Served, receive, until
 from tests.service.mosquitto import link
 from tests.service.test_mqtt import LEVEL
 from tests.service.test_server import ONE
+from tests.streams.rig import Rig
 
 RECIPE = (Path(__file__).parents[2] / "examples" / "home.toml").read_text(encoding="utf-8")
 MESSAGES = [
@@ -76,6 +79,13 @@ def test_the_recipe_from_the_devices_to_home_assistant(start, context, mosquitto
     until(lambda: sensors(broker) == {name: value for name, value in VALUES.items() if "zigbee" not in name})
     service.kill()
     until(lambda: list(sensors(broker).values()) == [None] * 2)
+
+
+def test_the_recipe_follows_a_jump_that_is_reported_once():
+    rig, rng = Rig(*tomllib.loads(RECIPE)["model"]), np.random.default_rng(0)
+    times, y = np.cumsum(rng.uniform(30, 900, 201)), np.append(21 + rng.normal(0, 0.1, 200), 16)
+    answers = rig.take([{"y": each, "t": t} for each, t in zip(y, times, strict=True)], b"zigbee2mqtt/a/temperature")
+    assert answers[-1]["x"] == pytest.approx([16], abs=0.5)
 
 
 @pytest.mark.parametrize("qos", [0, 2])

@@ -19,7 +19,7 @@ def test_each_part_imports_only_those_before_it():
         assert set(imported) <= set(ORDER[: ORDER.index(own) + 1]), path
 
 
-def test_every_released_function_and_class_has_its_old_path():
+def test_every_released_name_has_its_old_path():
     for module, *names in map(str.split, (HERE / "released_3fd9edf.txt").read_text().splitlines()):
         assert [name for name in names if not hasattr(import_module(module), name)] == [], module
 

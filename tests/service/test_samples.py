@@ -15,7 +15,7 @@ from streamkf.streams.rules import ModelTable, Rule
 from tests.offline.rig import filtered, numbers, write_log
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE, TRACKER
 from tests.service.launch import receive, until
-from tests.service.test_mqtt import link, mosquitto  # noqa: F401
+from tests.service.mosquitto import link
 from tests.streams.rig import CV, field
 from tests.test_ready_models import noise, trip
 
@@ -94,7 +94,7 @@ def test_send_takes_accuracy_and_regressors_from_a_sheet_and_gps_answers_as_filt
     assert_array_equal(field(receive(reader, 200), "x"), expected)
 
 
-def test_over_mqtt(serve, mosquitto):  # noqa: F811
+def test_over_mqtt(serve, mosquitto):
     broker = mosquitto()
     inputs = (
         link(broker.url, "own/#", stream="{topic}"),
