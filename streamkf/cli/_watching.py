@@ -12,7 +12,7 @@ import zmq
 
 from streamkf.cli._route import say
 from streamkf.cli._terminal import json_line
-from streamkf.service.endpoints import Socket
+from streamkf.service.settings.endpoints import Socket
 from streamkf.streams.messages import Kind, decode_output, topic
 from streamkf.streams.throttle import Throttle
 from streamkf.support.text import printable
@@ -57,6 +57,13 @@ def listen(sock: Socket, streams: Collection[str], patience: float) -> Iterator[
         yield burst
         if burst:
             heard = time.monotonic()
+
+
+def wait_for(bursts: Iterable[list[Message]], count: float) -> None:
+    """Return when the bursts end, or `count` estimates have come."""
+    for burst in bursts:
+        if (count := count - sum(kind == "estimate" for kind, _ in burst)) <= 0:
+            return
 
 
 def _size(frames: list[bytes]) -> int:
