@@ -190,7 +190,8 @@ def outdate(f: Memory, b: int) -> None:
     block.progress.calm = 0.0
     forget(f, b, min((PRIOR + 4 / f.learner.activity[b]) / f.learner.evidence[b], 1.0))
     for j in range(len(block.plant.channels)):
-        reset_figures(f, block.plant.channels[j])
+        if not is_patterned(f, block.plant.channels[j]):  # which no change of noise explains
+            reset_figures(f, block.plant.channels[j])
 
 
 @inlined

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.bank.filters import copy_lane
-from streamkf.kernels.bank.ladder import BURST, CALM, FIRST_RUNG, LOUD, bandwidths, set_ladder
+from streamkf.kernels.bank.ladder import BURST, CALM, FIRST_RUNG, LOUD, STEP, WALK, bandwidths, errors_last, set_ladder
 from streamkf.kernels.bank.mixing import pool, pooled, set_rates
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, real
@@ -34,7 +34,7 @@ class Tenure(Record):
 def note_leaders(block: Block) -> None:
     """Count the sample's pool."""
     tenure, share = block.tenure, block.rates.share
-    tenure.loud = max(tenure.loud + 2 * lane(share, LOUD) - 1, 0.0)
+    tenure.loud = max(tenure.loud * block.sizes.kept + 2 * lane(share, LOUD) - 1, 0.0)
     tenure.recent += (share - tenure.recent) * (1 / min(block.progress.samples / 2 + 1, REGIME / 2))
 
 
@@ -60,9 +60,12 @@ def adopt_if_due(f: Memory, block: Block) -> int:
 
 @inlined
 def _has_outlasted_calm(block: Block) -> bool:
-    """A step or a walk never has: it moves the level alone, which no q of the model need stand for."""
+    """A walk moves the level alone, so it can stand for the model's noise only where that has no rate to upset."""
     recent, lead = block.tenure.recent, block.weights.lead
-    if lead < BURST or (lead == BURST and lane(recent, lead) < 0.5):
+    first = BURST if block.plant.lasting and len(block.plant.states) > 1 else WALK if block.plant.lasting else STEP
+    if lead < first or (lead < FIRST_RUNG and lane(recent, lead) < 0.5):
+        return False
+    if lead == WALK and block.progress.adopted and _is_as_fast(block):
         return False
     if not block.progress.adopted:
         return bool(block.progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead), CONTEST[1]))
@@ -70,11 +73,20 @@ def _has_outlasted_calm(block: Block) -> bool:
 
 
 @kernel
+def _is_as_fast(block: Block) -> bool:
+    """Tell whether calm has about the walk's noise already, so that the walk leads only by following its size."""
+    q, ratio = block.filters.q, 0.0
+    for source in range(len(block.plant.Gt)):
+        ratio = max(ratio, lane(q[source], CALM) / (lane(q[source], LANES - 1) * block.sizes.burst))
+    return bool(1 / OUTDONE < ratio < OUTDONE**2)
+
+
+@kernel
 def _take_process_noise(block: Block) -> None:
     share = put(where(lane_numbers() < FIRST_RUNG, 0.0, block.rates.share), CALM, block.rates.share)
     for source in range(len(block.plant.Gt)):
         q = pooled(share * (1 / total(share)), sqrt(sqrt(block.filters.q[source]))) ** 4  # a mean of bandwidths
-        if block.weights.lead == BURST:
+        if block.weights.lead < FIRST_RUNG:
             q = lane(block.filters.q[source], LANES - 1) * block.sizes.burst
         # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
         if 0 < q < math.inf:
@@ -84,14 +96,19 @@ def _take_process_noise(block: Block) -> None:
 @kernel
 def _take_sensor_noise(f: Memory, block: Block) -> None:
     theta, k, g, m = block.noise.theta, len(block.filters.q), len(block.plant.Gt), len(block.plant.channels)
+    least = math.inf
     for j in range(m):
         louder = block.sizes.louder[j] if has_changed(block, j) else 1.0
+        least = min(least, louder)
         if f.settings.learns_gain:
             theta[k + j] *= louder
             if k > g:
                 theta[g + j] *= louder
         else:
             block.filters.precision *= put(1.0, LOUD, louder ** (-1 / m))
+    if f.settings.learns_gain and errors_last(block):  # lasting errors could pass for the signal at a lower gain
+        for source in range(g):
+            theta[source] *= max(least, 1.0)
     block.filters.dof, block.transition.periods = minimum(block.filters.dof, CONTEST[0]), 0.0
 
 

@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
 from streamkf.kernels.bank.ladder import STEP, fresh_chances, is_free, tails
-from streamkf.kernels.bank.sizes import expected_size, resize
-from streamkf.kernels.compiler.jit import inlined
+from streamkf.kernels.bank.sizes import DIFFUSE, expected_size, resize
+from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, sqrt, total, where
+from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, minimum, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -29,11 +29,13 @@ NEAR = 3.0  # deviations within which no reading is wrong
 HEAD_START = 300.0  # samples that the prior rates of glitches and of switches are worth
 GLITCHES = 0.5  # in those samples
 GOES_ON = 0.8  # the chance that a glitch lasts one more reading
-DOUBT = 0.06  # the chance of a glitch from which a reading is held back: to follow one costs more than to wait
+DOUBT = 0.06  # the chance of a glitch that holds a reading back: to follow one costs more than to wait
+LIKE = 4.0  # after a move was held back in vain, moves of up to this many times its size are believed
 HELD = 2.0  # readings in a row, which is the promise
 LONGEST_GLITCH = 8.0  # readings, for a glitch that keeps its value,
 FLAT = 0.25  # to within this share of its first error. A short real pulse does not.
 ABRUPT = 30.0  # the likelihood ratio by which a reading shows that a glitch has ended, and no pulse died away
+VOID = 1e12  # the odds at which the bank starts afresh, which takes five readings at least
 
 
 class Weights(Record):
@@ -42,8 +44,12 @@ class Weights(Record):
     weight: Lanes = lanes()
     agreeing: Lanes = lanes()  # 1 for the filters that took just those of the sample's readings that the answer did
     lead: int = whole()  # the likeliest of them
+    density: float = real()  # of the last reading, by the whole bank
+    odds: float = real()  # for no model at all
     held: Wholes = whole("m")  # the answer holds back the channel's reading
     doubted: Array = real("m")  # readings in a row that it would have liked to
+    error: Array = real("m")  # the first one's
+    believed: Array = real("m")  # smaller errors have turned out to be moves, so the doubt is in their favour
     longest: Array = real("m")  # the longest glitch that has been seen to end
 
 
@@ -64,10 +70,44 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     else:
         weights.held[j], weights.doubted[j] = False, 0.0
     weights.weight *= density
-    weights.weight *= 1 / total(weights.weight)
+    weights.density = total(weights.weight)
+    weights.weight *= 1 / weights.density
     weights.lead = argmax(weights.weight * weights.agreeing)
     resize(f, block, j, square, variance, kept, taken)
     return taken
+
+
+@kernel
+def revise(f: Memory, block: Block) -> None:
+    """After a sample's last reading, side with the likeliest filter if later channels have shown the answer wrong."""
+    weights, run, channels = block.weights, block.filters.run, block.plant.channels
+    best, agreeing = argmax(weights.weight), broadcast(1.0, run)
+    for j in range(len(channels)):
+        if f.work.present[channels[j]]:
+            if lane(run[j], best) > max(weights.longest[j], HELD) or (weights.doubted[j] and not weights.held[j]):
+                return  # it has been held back for as long as may be
+            agreeing *= minimum(run[j], 1.0) if lane(run[j], best) else 1.0 - minimum(run[j], 1.0)
+    weights.agreeing, weights.lead = agreeing, best
+    for j in range(len(channels)):
+        if f.work.present[channels[j]]:
+            weights.held[j] = lane(run[j], best) > 0
+            weights.doubted[j] = max(weights.doubted[j], 1.0) * weights.held[j]
+
+
+@inlined
+def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
+    """Tell whether all that the bank has learned is void, by a CUSUM test against no model at all.
+
+    That says only that a reading is the last one plus a change of any size. A sound bank beats it six to one. One whose
+    errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
+    """
+    filters, weights = block.filters, block.weights
+    if change and f.settings.learns_cov and not block.plant.bounded:
+        ratio = min(BROAD / (change * weights.density), VOID**0.25)
+        if lane(filters.e * filters.e * filters.precision, weights.lead) > DIFFUSE * block.work.sensor:
+            ratio = max(ratio, 2.0)
+        weights.odds = max(weights.odds * ratio, 1.0)
+    return bool(weights.odds > VOID)
 
 
 @inlined
@@ -84,12 +124,19 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     taken = where(wrong > right, 0.0, 1.0)
 
     after = weights.weight * (right + wrong) * weights.agreeing
-    doubted = total(after * (1.0 - taken)) > DOUBT * total(after)
-    weights.doubted[j] = (weights.doubted[j] + 1) * doubted
-    holds = weights.held[j] = doubted and weights.doubted[j] <= max(weights.longest[j], HELD)
+    best, waited = argmax(after * taken), weights.doubted[j]
+    error = abs(lane(filters.e, weights.lead))
+    doubted = total(after * (1.0 - taken)) > (1 - DOUBT if error < weights.believed[j] else DOUBT) * total(after)
+    weights.doubted[j] = (waited + 1) * doubted
+    holds = weights.held[j] = doubted and waited < max(weights.longest[j], HELD)
     agreeing = weights.agreeing * (1.0 - taken if holds else taken)
     weights.agreeing = agreeing if total(agreeing * after) > 0 else taken
-    best = argmax(after * taken)
+    if doubted and not waited:
+        weights.error[j] = error
+    elif lane(run, best) and not doubted:  # a glitch has ended
+        weights.believed[j] = min(weights.believed[j], abs(lane(first, best)) / 2)
+    elif waited and not doubted:
+        weights.believed[j] = max(weights.believed[j], LIKE * weights.error[j])
     if not holds and lane(right, best) > ABRUPT * followed:
         weights.longest[j] = max(weights.longest[j], lane(run, best))
 

@@ -42,7 +42,7 @@ class Free(NamedTuple):
 FREE = {
     LOUD: Free(0.07, 25.0, 0.02, 0.12, 8.0),  # the sensor's noise is another
     STEP: Free(0.08, 4.0, 0.25, 0.35, 4.0),  # the level jumps, or darts about
-    WALK: Free(0.01, 300.0, 0.02, 0.03, 30.0),  # the level wanders by more than the sensor's noise
+    WALK: Free(0.01, 300.0, 0.01, 0.03, 30.0),  # the level wanders by more than the sensor's noise
     BURST: Free(0.02, 8.0, 0.02, 0.2, 8.0),  # the model's own noise is beyond the fastest rung's
 }
 is_free = constant(float(k in FREE) for k in range(LANES))
@@ -51,7 +51,7 @@ free_entries, free_spells, fresh_chances, paces, tails = (
 )
 # Readings that walk cannot tell the sensor's noise from none, and then the safe answer is the reading.
 WALK_NOISE = 1 / 30
-HASTE = 0.003  # on the prior for quicker changes of a rate, where the user has said that sensor errors last
+HASTE = 0.002  # on the prior for quicker changes of a rate, where the user has said that sensor errors last
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
 WIDEST = 4.0
@@ -102,8 +102,8 @@ def largest_noise(block: Block, source: int) -> float:
 
 @inlined
 def haste(block: Block) -> float:
-    """Return the factor on the prior of all that lets a rate change more quickly than calm does."""
-    return HASTE if errors_last(block) else 1.0
+    """Return the factor on the prior of all that lets a rate change more quickly. Hindsight needs none."""
+    return HASTE if errors_last(block) and not len(block.trace.head) else 1.0
 
 
 @inlined

@@ -15,6 +15,8 @@ from streamkf.kernels.bank.ladder import (
     CALM,
     LOUD,
     STEP,
+    WALK,
+    errors_last,
     free_entries,
     free_spells,
     haste,
@@ -73,6 +75,8 @@ def pool(block: Block) -> None:
     for j in range(len(block.sizes.louder)):
         louder = max(louder, block.sizes.louder[j])
     likely *= block.filters.precision * put(1.0, LOUD, 1 / louder)
+    if errors_last(block):
+        likely *= 1.0 / block.plant.white
     share = maximum(likely - POOLED * largest(likely), 0.0)
     block.rates.answer = share * (1 / total(share))
 
@@ -92,7 +96,8 @@ def set_rates(f: Memory, block: Block) -> None:
     for k in range(LANES):
         entering = put(entering, k, entries[k, block.weights.lead])
         stays, spells = put(stays, k, entries[k, k]), put(spells, k, dwell[k, k])
-    free = free_entries() * put(1.0, LOUD, 1.0 * f.settings.learns_cov)
+    free = free_entries() * put(1.0 * f.settings.judging, LOUD, 1.0 * (f.settings.learns_cov and f.settings.judging))
+    free *= put(1.0, WALK, 1.0 * block.plant.lasting)  # where every state decays, nothing can wander off
     free = put(0.0, STEP, free) if block.plant.bounded else free
     longest = REST if block.plant.lasting else MANOEUVRE
     spell = where(is_free() > 0.0, free_spells(), where(slower, longest, MANOEUVRE))

@@ -1,6 +1,6 @@
 """The free filters, each of which learns the size of its own innovations, and has a reason of its own for them.
 
-    size ← kept size + (1 - kept) e²        kept = (1 - pace) P(the size was not drawn afresh)
+    size ← kept (size + pace (e² - size)) + (1 - kept) (e² + F)        kept = P(the size was not drawn afresh)
 
 What a size has beyond the filter's own F goes, before the update, to the sensor's variance (loud), to the level (step
 and walk), or to the model's own sources of noise (burst). So motion may be any number of times the sensor's noise.
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 DIFFUSE = 1e8  # times R: a larger variance would leave the update no digits, so the rest of a move is taken at once
 SENSOR_SHARE = 0.25  # the least part of loud's size that is the sensor's
-QUIETER = 10.0  # a sensor's variance is at most this many times the size of a walk
+QUIETER = 1.5  # a sensor's variance is at most this many times the size of a walk
 DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
 
 
@@ -31,7 +31,8 @@ class Sizes(Record):
     """What the free filters made of the last reading."""
 
     louder: Array = real("m")  # loud's sensor variance, over calm's
-    burst: float = real()  # burst's process noise, over the fastest rung's
+    kept: float = real()  # the chance that its size is still the one before
+    burst: float = real()  # the process noise that would explain the leader's size, over the fastest rung's
 
 
 @inlined
@@ -47,9 +48,10 @@ def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
 def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept: Lanes, taken: Lanes) -> None:
     """Learn the sizes from a reading's `square`, and widen P, P hᵀ and F to match them."""
     filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.burst
-    free, before = is_free() * taken * (not block.plant.bounded), (1.0 - paces()) * filters.size[j]
-    learned = maximum(kept * before + (1.0 - kept * (1.0 - paces())) * square, before)
+    free, before = is_free() * taken * (not block.plant.bounded), filters.size[j]
+    learned = kept * (before + paces() * (square - before)) + (1.0 - kept) * (square + variance)
     size = filters.size[j] = where(free > 0.0, learned, filters.size[j])
+    block.sizes.kept = lane(kept, LOUD)
     if f.settings.learns_cov:
         least = minimum(put(0.0, WALK, free * work.sensor / (QUIETER * size)), WILDEST)
         filters.precision = maximum(filters.precision, least)
@@ -70,7 +72,7 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     shown = dot(work.mean, h)
     share = put(put(0.0, BURST, 1.0), WALK, DRIFT * haste(block)) * (shown > 1 / WILDEST)
     level, burst = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
-    block.sizes.burst = lane(burst, BURST)
+    block.sizes.burst = lane(more, block.weights.lead) / shown
     filters.F += more + put(0.0, LOUD, loud - work.R)
     for i in range(len(h)):
         filters.x[i] += rest[i] * beyond

@@ -6,11 +6,11 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, put
-from streamkf.kernels.algebra.linalg import dot
+from streamkf.kernels.algebra.linalg import dot, fill
 from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, learn_scale, predict
-from streamkf.kernels.bank.hypotheses import weigh
+from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, weigh
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
@@ -25,11 +25,12 @@ from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, first_lane, real, whole
-from streamkf.kernels.compiler.simd import broadcast, cells, lane, lane_numbers, minimum, sqrt, total, where
+from streamkf.kernels.compiler.simd import broadcast, cells, lane, lane_numbers, maximum, minimum, sqrt, total, where
 from streamkf.kernels.events import REACQUIRED, report
 from streamkf.kernels.learning.covariance import LONGEST_MEMORY
 from streamkf.kernels.learning.descent import mark_exact
 from streamkf.kernels.learning.scoring import (
+    REGIME,
     drop_evidence,
     guess_noise,
     score_step,
@@ -62,6 +63,7 @@ class Progress(Record):
     ahead: int = whole()  # the filters were given a prediction, so they stand at the next sample already
     begun: int = whole()  # it has ever started
     placed: Array = real("m")  # readings since the state started
+    last: Array = real("m")  # the last that was weighed
     waited: Array = real("m")  # periods since the channel's last update
     pending: Array = real("m")  # the sum of the residuals that are being averaged,
     averaged: Array = real("m")  # and their number
@@ -148,7 +150,7 @@ def lose(f: Memory, block: Block) -> None:
         progress.placed[j] = block.weights.doubted[j] = progress.pending[j] = progress.averaged[j] = 0.0
         filters.size[j] = filters.run[j] = broadcast(0.0, filters.x)
         block.sizes.louder[j], block.weights.held[j] = 1.0, False
-    progress.lost, progress.calm = True, 0.0
+    progress.lost, progress.calm, block.weights.odds = True, 0.0, 1.0
     forget_sensitivity(block)
 
 
@@ -161,6 +163,7 @@ def start_block(f: Memory, block: Block) -> None:
     filters.precision += 1.0
     progress.scaled = progress.overflowed = False
     start_tenure(block, 0.0)
+    fill(weights.believed, 0.0)
     progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
     if f.settings.laddered:
@@ -204,6 +207,8 @@ def _update_block(f: Memory, block: Block) -> None:
         if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
             progress.overflowed = True
             block.weights.lead, block.weights.weight = CALM, put(0.0, CALM, 1.0)
+        elif len(channels) > 1 and total(block.weights.weight * block.weights.agreeing) < DOUBT:
+            revise(f, block)
         pool(block)
         for j in range(len(channels)):
             if block.weights.held[j]:
@@ -269,7 +274,11 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
     if weighed and f.settings.judging:
+        if f.readings.noisy[channel] and f.readings.run[channel] > HELD:  # no sign that the noise has fallen
+            filters.square = maximum(filters.square, 1.0)
         taken = weigh(f, block, j)
+        progress.overflowed |= is_outdone(f, block, j, max(abs(y - progress.last[j]), step))
+        progress.last[j] = y
     elif telling and not progress.scaled:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
@@ -295,9 +304,13 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
 
 @inlined
 def _teaches_calm(block: Block) -> bool:
-    """Tell whether a sample counts for calm's noise: if calm explains it, or while that is young, a rung next to it."""
+    """Tell whether a sample counts for calm's noise: if calm explains it, or while that is young, a filter like it.
+
+    Where every state decays, a free filter leads mostly because calm's sources are still in the wrong proportions.
+    """
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
     near = block.progress.adopted and noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
+    near |= block.progress.adopted and lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
     return bool(near or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 

@@ -37,9 +37,11 @@ class Readings(Record):
     quantum: Array = real("m")  # the smallest change between two readings
     repeats: Array = real("m")  # the recent share of readings that did not change
     ticks: Array = real("m")  # changes of about that size
-    leapt: Wholes = whole("m")  # the last change was larger
+    leapt: Wholes = whole("m")  # the last change was larger,
+    rose: Wholes = whole("m")  # and upward
     run: Array = real("m")  # repeats in a row
-    polled: Array = real("m")  # the recent share of larger changes that were then repeated
+    before: Array = real("m")  # the run before this
+    polled: Array = real("m")  # the recent share of larger changes that were repeated about as often as that
     hold: Array = real("m")  # the longest run lately, which for such a sensor is its own period
     stale: Wholes = whole("m")  # the reading in hand is the last measurement over again
     noisy: Wholes = whole("m")  # when the run began, the noise was larger than the quantum
@@ -63,7 +65,7 @@ def take_readings(f: Memory) -> int:
         if work.present[j]:
             if f.settings.unwinds:
                 work.y[j] = unwind(f, j, y)
-            change = abs(y - readings.last[j])
+            change = y - readings.last[j]
             if change == 0:
                 _note_repeat(f, j)
             else:
@@ -77,17 +79,22 @@ def take_readings(f: Memory) -> int:
 
 
 @inlined
-def _note_change(f: Memory, j: int, change: float) -> None:
-    readings, run = f.readings, f.readings.run[j]
+def _note_change(f: Memory, j: int, step: float) -> None:
+    """A coarse sensor flickers, or ticks on in one direction. A switch that rests at each of two values does not."""
+    readings, run, change = f.readings, f.readings.run[j], abs(step)
     brief = run * (run < LONGEST_HOLD)
-    readings.polled[j] += ((brief > 0 and readings.leapt[j] != 0) - readings.polled[j]) * (2 / LONGEST_HOLD) + SMALLEST
+    periodic = brief > 0 and readings.leapt[j] != 0 and abs(brief - readings.before[j]) <= 1 + brief / 4
+    readings.before[j] = run
+    readings.polled[j] += (periodic - readings.polled[j]) * (2 / LONGEST_HOLD) + SMALLEST
     readings.hold[j] = max(brief, (1 - 2 / LONGEST_HOLD) * readings.hold[j]) + SMALLEST
     readings.longest[j], readings.moving[j] = max(readings.longest[j], run), readings.moving[j] + 1
     readings.run[j], readings.surprise[j], readings.stuck[j] = 0.0, 0.0, False
     readings.leapt[j] = change > LEAP * readings.quantum[j]
     if change <= LEAP * readings.quantum[j]:
-        readings.ticks[j] = 1 + readings.ticks[j] * (LEAP * change > readings.quantum[j])
+        tick = run < LONGEST_HOLD or (step > 0) == (readings.rose[j] != 0)
+        readings.ticks[j] = tick + readings.ticks[j] * (LEAP * change > readings.quantum[j])
         readings.quantum[j] = min(readings.quantum[j], change)
+    readings.rose[j] = step > 0
 
 
 @kernel
@@ -143,7 +150,7 @@ def note_used(f: Memory, j: int) -> None:
 def quantum(f: Memory, j: int) -> float:
     """Return the step of a quantised channel, or 0."""
     readings = f.readings
-    coarse = readings.repeats[j] > COARSE and readings.moving[j] <= MOVING and readings.ticks[j] > 1
+    coarse = readings.repeats[j] > COARSE and readings.moving[j] <= MOVING and readings.ticks[j] > 2
     return readings.quantum[j] if coarse else 0.0
 
 

@@ -1,0 +1,41 @@
+"""What a channel's readings are by themselves."""
+
+import math
+
+from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY
+
+
+class Sensor:
+    """A sensor that creeps is coarse. One that leaps and then repeats is polled faster than it measures."""
+
+    def __init__(self) -> None:
+        self.last, self.used = math.nan, 0.0
+        self.quantum, self.ticks = math.inf, 0  # the smallest change, and how often it has come
+        self.run = self.before = self.moving = 0  # repeats in a row, those before them, and changes in a row
+        self.repeats = self.polled = self.hold = 0.0
+        self.leapt = self.rose = self.noisy = False
+
+    def is_new(self, y: float, variance: float) -> bool:
+        """Take a reading, and tell whether it is a new measurement. `variance` is the sensor's, as far as known."""
+        step, self.last = y - self.last, y
+        self.repeats += REPEAT_MEMORY * ((step == 0) - self.repeats)
+        if step == 0:
+            self.run, self.moving = self.run + 1, 0
+            self.noisy = variance > self.quantum**2 if self.run == 1 else self.noisy
+            return not (self.polled > POLLED and self.run < self.hold + 1 and y == self.used)
+        brief = self.run if self.run < LONGEST_HOLD else 0
+        periodic = brief > 0 and self.leapt and abs(brief - self.before) <= 1 + brief / 4
+        self.polled += (periodic - self.polled) * 2 / LONGEST_HOLD
+        self.hold = max(brief, (1 - 2 / LONGEST_HOLD) * self.hold)
+        self.leapt = abs(step) > LEAP * self.quantum
+        if abs(step) <= LEAP * self.quantum:
+            tick = self.run < LONGEST_HOLD or (step > 0) == self.rose  # it flickers, or goes on in one direction
+            self.ticks = tick + self.ticks * (LEAP * abs(step) > self.quantum)
+            self.quantum = min(self.quantum, abs(step))
+        self.before, self.run, self.moving, self.rose = self.run, 0, self.moving + 1, step > 0
+        return True
+
+    @property
+    def step(self) -> float:
+        """The step of a coarse sensor, or 0."""
+        return self.quantum if self.repeats > COARSE and self.moving <= MOVING and self.ticks > 2 else 0.0
