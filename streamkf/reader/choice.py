@@ -1,16 +1,18 @@
 """Which columns are measurements when the user names none, and why each of the others is not."""
 
+import re
 from collections import Counter
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from streamkf.core.arrays import Array
 from streamkf.errors import InputError
-from streamkf.reader.cells import CellError, Table, plain, quoted, trim
+from streamkf.reader.cells import CellError, Table, listed, plain, quoted, trim
 from streamkf.reader.dates import is_stamp
 from streamkf.reader.layout import is_gap
-from streamkf.reader.names import is_time_name, spellings, words
+from streamkf.reader.names import as_typed, is_time_name, spellings, words
 from streamkf.reader.numbers import Numbers, marks_that_fit
 from streamkf.reader.options import Notify, ReadOptions
 from streamkf.reader.parts import is_whole, roles_of
@@ -21,8 +23,26 @@ LONG_COUNT = 20  # rows over which no measurement rises by exactly 1 each time
 _COUNTERS = {"record", "rec", "recno", "row", "index", "idx", "i", "n", "no", "nr", "num", "number", "id", "line"}
 _COUNTERS |= {"seq", "sequence", "sample", "count", "counter", "frame", "scan", "packet", "entry", "step", "unnamed"}
 _CLOCKS = {"time", "timestamp", "stamp", "date", "datetime", "uptime", "elapsed", "utc", "epoch", "millis", "zeit"}
-_ALSO_CLOCKS = {"x value", "sec", "secs", "seconds", "ms", "minute", "minutes", "hour", "hours", "day", "days", "year"}
+_ALSO_CLOCKS = {
+    "x value",
+    "sec",
+    "secs",
+    "second",
+    "seconds",
+    "ms",
+    "minute",
+    "minutes",
+    "hour",
+    "hours",
+    "day",
+    "days",
+    "year",
+}
+_CODE_NAME = re.compile(r"table|(.* )?(id|type|serial)|(site|station|serial|device|sensor) (no|nr|number)")
+_SOURCES = {"sensor", "channel", "device", "node", "station", "code", "no", "run"}  # whole numbers that may be labels
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)?")
 
+_CODE = "holds a code, not a measurement"
 _TIME = "looks like a time"
 _COUNTS = "counts the rows"
 
@@ -33,6 +53,9 @@ class Choice(NamedTuple):
     """What to give --time for the first unused column that looks like a time, if there is no time yet."""
     unnamed: list[str]
     """The other columns that --columns leaves out."""
+    clock_places: tuple[int, ...] = ()
+    labels: tuple[int, ...] = ()
+    """The columns that may tell which signal a row belongs to."""
 
 
 def filled_cells(table: Table, position: int, options: ReadOptions) -> list[str]:
@@ -52,24 +75,59 @@ def choose(table: Table, used: set[int], options: ReadOptions, notify: Notify, l
         i: _TIME if i in parts else _reason(table, i, cells[i]) for i in cells if cells[i] or names[i] or i < last
     }
     times = [i for i in reasons if reasons[i] == _TIME]
-    clock = [] if options.time else [labels[i] for i in parts or times[:1]]
+    reasons |= {i: "lies beside the table" for i in _beside(table, options) if cells.get(i)}
+    kinds = tuple(i for i in reasons if reasons[i] != _TIME and _may_label(names[i], cells[i], reasons[i]))
+
+    def chosen(measured: list[int], unnamed: list[str]) -> Choice:
+        clock = [] if options.time else parts or _best_clock({i: cells[i] for i in times if i not in measured})
+        return Choice(measured, [as_typed(i, table.names) for i in clock], unnamed, tuple(clock), kinds)
+
     if options.columns:
         _tell(dict.fromkeys(times, _TIME), names, options, notify)
-        return Choice([], clock, [labels[i] for i in reasons if i not in times])
+        return chosen([], [labels[i] for i in reasons if i not in times])
     measured = [i for i in reasons if not reasons[i]]
     # A column that only behaves like a clock or a counter is what is meant, if there is no other.
     measured = measured or [
         i
         for i in reasons
-        if reasons[i] in (_TIME, _COUNTS) and i not in parts and not is_time_name(names[i]) and len(_values(cells[i]))
+        if reasons[i] in (_TIME, _COUNTS, _CODE)
+        and i not in parts
+        and not is_time_name(names[i])
+        and len(_values(cells[i]))
     ]
     _tell({i: reasons[i] for i in reasons if i not in measured}, names, options, notify)
-    for i in measured:
-        if len(cells[i]) >= LONG_COUNT and _share_of_ones(_values(cells[i])) == 1:
-            notify(f"column {quoted(labels[i])} is filtered, though it counts by ones. To leave it out, give --columns")
+    if ones := [labels[i] for i in measured if len(cells[i]) >= LONG_COUNT and _share_of_ones(_values(cells[i])) == 1]:
+        subject = "column {} is filtered, though it" if len(ones) == 1 else "columns {} are filtered, though each"
+        notify(f"{subject.format(listed(ones))} counts by ones. To leave it out, give --columns")
     if not measured:
         raise InputError(f"{log} has no column of numbers to filter. Name one with --columns")
-    return Choice(measured, clock, [])
+    return chosen(measured, [])
+
+
+def _best_clock(cells: dict[int, list[str]]) -> list[int]:
+    """Return the time column that tells the most rows apart, after the column of its dates if it has one."""
+    best = sorted(cells, key=lambda i: -len(set(cells[i][:LONG_COUNT])))[:1]
+    dates = [i for i in cells if cells[i] and is_stamp(cells[i][0]) and ":" not in cells[i][0]]
+    return dates[:1] + best if best and re.match(r"\d\d?:\d\d", "".join(cells[best[0]][:1])) else best
+
+
+def _beside(table: Table, options: ReadOptions) -> list[int]:
+    """Return the columns of a summary or of settings: they stop early, and lack a name or a link to the table."""
+    width, later = len(table.names), table.sample[len(table.sample) // 2 :]
+    if table.separator is None or len(later) < 3:
+        return []
+    goes_on = [any(i < len(row) and trim(row[i]) for row in later) for i in range(width)]
+    apart = [not (goes_on[i] or table.names[i] or filled_cells(table, i, options)) for i in range(width)]
+    groups = [list(group) for _, group in groupby(range(width), apart.__getitem__)]
+    detached = {i for group in groups if not any(goes_on[i] for i in group) for i in group}
+    return [i for i in range(width) if i in detached or (any(table.names) and not table.names[i] and not goes_on[i])]
+
+
+def _may_label(name: str, cells: list[str], reason: str) -> bool:
+    if not cells or 2 * len(set(cells)) > len(cells):
+        return False
+    whole = all(map(str.isdigit, cells)) and _SOURCES.intersection(words(name)[-1:])
+    return bool(whole) or reason == _CODE or not any(map(marks_that_fit, cells))
 
 
 def _tell(reasons: dict[int, str], names: list[str], options: ReadOptions, notify: Notify) -> None:
@@ -114,12 +172,26 @@ def _reason(table: Table, position: int, cells: list[str]) -> str:
         epoch = not (name and position) and any(
             RECENT[0] < values[0] / scale < RECENT[1] for scale in (1, 1e3, 1e6, 1e9)
         )
-        if epoch or _CLOCKS.intersection(said) or " ".join(said) in _ALSO_CLOCKS:
+        in_seconds = words(table.units[position]) in (["s"], ["second"], ["seconds"]) and position == 0
+        if epoch or in_seconds or _CLOCKS.intersection(said) or " ".join(said) in _ALSO_CLOCKS:
             return _TIME
+    if not any(table.names) and len(values) >= LONG_COUNT and _is_even(values):
+        return _TIME
     if position == 0 and not name and any(table.names):
         return "has no name, and is taken for an index"
-    counter = _COUNTERS.intersection(said) or trim(name) == "#"
-    return _COUNTS if counter and _share_of_ones(values) > 0.6 else ""
+    counter = _COUNTERS.intersection(said + words(table.units[position])) or trim(name) == "#"
+    if counter and _share_of_ones(values) > 0.6:
+        return _COUNTS
+    if _PANDAS_INDEX.fullmatch(name) or (name in ("index", "level_0") and not down):
+        return "is an index that pandas wrote"
+    return _CODE if _CODE_NAME.fullmatch(" ".join(said)) and all(map(str.isdigit, cells)) else ""
+
+
+def _is_even(values: Array) -> bool:
+    """Say whether values rise by equal steps other than 1, as no measurement does."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(values)
+        return bool(0 < steps[0] != 1 and np.ptp(steps) < steps[0] / 100)
 
 
 def _values(cells: list[str]) -> Array:

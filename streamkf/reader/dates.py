@@ -24,9 +24,14 @@ _STAMP = re.compile(
     r"(?P<day>\d{1,4}(?:[-/.] ?\d\d?[-/.] ?|[-/. ]+[a-z]{3,9}[-/., ]+)\d{1,4}|[a-z]{3,9}[. ]+\d\d?,? \d{4}|\d{4}-\d\d)?"
     r"(?:(?(day)(?:[T_:]|,? +))(?P<h>\d{1,4}):(?P<m>[0-5]?\d)(?::(?P<s>[0-5]?\d|60))?"
     r"(?:[.,](?P<f>\d+))? ?(?P<half>[ap]m)?)?"
-    r" ?(?P<utc>Z|UTC|GMT)?(?:(?(h)|(?!))(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?",
+    r" ?(?P<zone>Z|UTC|GMT|(?-i:[A-Z]{2,4}T|MES?Z))?(?:(?(h)|(?!))(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?"
+    r"(?: [A-Z]{3,5}| ?[(\[].*[)\]])?)?",  # an offset needs no name, though one may follow it
     re.ASCII | re.IGNORECASE,
 )
+_YEAR_LAST = re.compile(
+    r"((?:[a-z]+ )?[a-z]+ +\d\d?)( \d\d?:.*) (\d{4})", re.ASCII | re.IGNORECASE
+)  # as C and Java print
+_SUMMER = re.compile(r".+DT|[CEWM]EST|MESZ|BST")
 _OPEN_DAY = re.compile(r"\d\d?\W+\d\d?\W+\d+")  # one whose order has to be found
 _ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)(\.\d+)?(Z)?)?", re.ASCII)
@@ -35,6 +40,8 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T_ ]?(\d\d)(\d\d)(\d\d)(\
 def _match(text: str) -> re.Match[str] | None:
     if compact := _COMPACT.fullmatch(text):
         text = compact.expand(r"\1-\2-\3 \4:\5:\6\7\8" if compact[4] else r"\1-\2-\3")
+    elif year_last := _YEAR_LAST.fullmatch(text):
+        text = year_last.expand(r"\1 \3\2")
     match = _STAMP.fullmatch(text)
     return match if match and (match["day"] or match["h"]) else None
 
@@ -52,6 +59,7 @@ class Dates:
         self._kind: str | None = None
         self._last_time_of_day = math.nan
         self._midnights = self._trend = 0
+        self._named_zone = False
 
     def read(self, cells: list[str]) -> Array:
         """Return seconds since 1970, or since the first midnight, with NaN for empty cells."""
@@ -125,7 +133,7 @@ class Dates:
             raise ValueError(f"is {kind}, but the column began with {self._kind}")
 
     def _seconds(self, match: re.Match[str]) -> float:
-        day, h, m, s, fraction, half, utc, sign, zone_h, zone_m = match.groups()
+        day, h, m, s, fraction, half, zone, sign, zone_h, zone_m = match.groups()
         if fraction and not s and not day:
             h, m, s = "0", h, m  # a stopwatch's 12:34.5
         hours = int(h or 0)
@@ -136,14 +144,21 @@ class Dates:
         whole = hours * 3600 + int(m or 0) * 60 + int(s or 0)
         if sign:
             whole -= int(sign + "1") * (int(zone_h) * 3600 + int(zone_m or 0) * 60)
+        elif zone and zone.upper() not in ("Z", "UTC", "GMT"):
+            # Names such as CST stand for several zones. Only the hour of summer time changes the steps between rows.
+            whole -= 3600 * bool(_SUMMER.fullmatch(zone))
+            if not self._named_zone:
+                self._named_zone = True
+                self._notify(f"the zone {zone} states no offset, so its winter time is read as UTC")
         if day:
-            self._keep_to("a date with a zone" if utc or sign else "a date without a zone")
+            self._keep_to("a date with a zone" if zone or sign else "a date without a zone")
             whole += DAY * _days(day, self._order)
         else:
             self._keep_to("a time of day")
             step = whole - self._last_time_of_day
             # Half a day forward is a gap, unless the log runs backwards or the step is nearly a whole day.
-            self._midnights += (step < -DAY / 2) - (step > (DAY / 2 if self._trend < 0 else DAY - 3601))
+            if hours < 24:  # a clock that counts on beyond that has no midnight
+                self._midnights += (step < -DAY / 2) - (step > (DAY / 2 if self._trend < 0 else DAY - 3601))
             self._trend += (step > 0) - (step < 0)
             self._last_time_of_day = whole
             whole += DAY * self._midnights

@@ -1,4 +1,4 @@
-"""The kinds of line that name their own values: JSON, `label: value` pairs, and a GPS receiver's NMEA sentences."""
+"""The kinds of line that name their own values: JSON, and `label: value` pairs."""
 
 import json
 import re
@@ -6,13 +6,11 @@ from collections import Counter
 from typing import Any
 
 import msgspec
-import pynmea2
 
 from streamkf.reader.cells import quoted, trim, undecoded
 from streamkf.reader.layout import is_remark
 from streamkf.reader.numbers import is_missing, is_number
-from streamkf.reader.records import IGNORED, Decoder, Record
-from streamkf.reader.times import with_colons
+from streamkf.reader.records import Record
 
 _JSON_START = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*($|[{\[]|[^\]]*,.*\]\s*$|[-\d.eE+\s]+\]\s*$))')
 _JSON = msgspec.json.Decoder(float_hook=str)  # numbers stay text, so that a stamp keeps every digit
@@ -26,7 +24,6 @@ _PAIR = re.compile(
     r"(?: (?P<unit>[%°*][^\s,;|]*|[^\s\d,;|:=+.-][^\s,;|:=]*+(?=[,;|\t]|  | ?$)))?"
 )
 _GLUED_UNIT = re.compile(r"([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)([^\d.,:+-]+(?:/s\^?2)?)")
-_SENTENCE = re.compile(r"\$(?:G[A-Z]|BD)([A-Z]{3}),")
 
 
 def is_json(body: list[str]) -> bool:
@@ -85,24 +82,3 @@ class Labels:
                 value = f"{value} {unit or 'without its unit'}"
             record[key] = value
         return record if any(key in self._units or is_missing(value) for key, value in record.items()) else None
-
-
-def nmea_decoder(body: list[str]) -> Decoder | None:
-    """Return a reader of the fixes, if these lines are NMEA. A receiver repeats each in several kinds of sentence."""
-    kinds = [match[1] for line in body if (match := _SENTENCE.match(line))]
-    kind = next((kind for kind in ("GGA", "RMC", "GLL") if kind in kinds), "GGA")
-
-    def decode(line: str) -> Record | None:
-        if line.startswith("$") and line[3:6] != kind:
-            return IGNORED
-        try:
-            fix = pynmea2.parse(line, check=checked)
-            valid = fix.is_valid and fix.lat and fix.lon
-            place = {"lat": fix.latitude, "lon": fix.longitude} if valid else {"lat": None, "lon": None}
-            height = {"altitude": fix.altitude if valid else None} if kind == "GGA" else {}
-            return {"time": with_colons(fix.data[fix.name_to_idx["timestamp"]]), **place, **height}
-        except (ValueError, TypeError, IndexError, AttributeError):  # a wrong checksum, or a line cut short
-            return None
-
-    checked = 2 * sum("*" in line for line in body) > len(body)
-    return decode if kinds and 2 * len(kinds) >= len(body) else None

@@ -3,15 +3,28 @@
 import csv
 from collections.abc import Iterator, Sequence
 
-from streamkf.reader.cells import Cells, Skipped, quoted, trim
-from streamkf.reader.layout import LINES_JUDGED, LOOSE_NUMBER, Layout, Row, is_remark, is_value, is_word, shape, split
+from streamkf.reader.cells import Cells, Skipped, listed, quoted, trim
+from streamkf.reader.layout import (
+    LINES_JUDGED,
+    LOOSE_NUMBER,
+    Layout,
+    Row,
+    is_label,
+    is_remark,
+    is_value,
+    is_word,
+    shape,
+    split,
+)
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import fold, locate
 from streamkf.reader.numbers import is_missing, is_number
 from streamkf.reader.options import Notify, ReadOptions
 
 _NUMBER_STARTS = frozenset("0123456789-+.")
-_TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "mean"})
+_TOTALS = frozenset({"total", "totals", "grand total", "sum", "average", "avg", "mean", "median", "min", "max"})
+_TOTALS |= {"minimum", "maximum", "count", "std", "stdev", "std dev"}
+MOST_TOTALS = 30  # different ones below a table
 MOST_HELD = 10_000  # rows kept back in case they are only the table's tail; more than that are data
 
 
@@ -35,6 +48,8 @@ class Delimited:
         self._blank_line: int | None = None
         self._pass_preamble()
         self.sample = [row for row in layout.sample if not self._is_message(row)]
+        while len(self.sample) > 1 and self._may_be_total(_lead(self.sample[-1])):
+            self.sample.pop()
 
     def find(self, wanted: str) -> list[int]:
         return [locate(wanted, self.names, self._lines.name)]
@@ -51,9 +66,9 @@ class Delimited:
             if rows:
                 yield Cells(numbers, [[row[i] for row in rows] for i in positions])
         self._skipped.tell()
-        for number, row in self._held:
-            if trim(row[0]):
-                self._notify(f"line {number} is skipped: it is the table's {quoted(trim(row[0]))}")
+        if totals := {number: _lead(row) for number, row in self._held if any(map(trim, row))}:
+            place = "line {} is skipped: it is" if len(totals) == 1 else "lines {} to {} are skipped: they are"
+            self._notify(f"{place.format(min(totals), max(totals))} the table's {listed([*totals.values()])}")
 
     def _pass_preamble(self) -> None:
         first, head, layout = self._lines.number, self._lines.read(), self._layout
@@ -62,7 +77,14 @@ class Delimited:
         self._details = {trim(cell) for line in head[: layout.start] for cell in split(line, layout.separator)[:1]}
         if layout.note:
             self._notify(layout.note)
+        # If a line that could be a header comes soon, an error down to there is likely no fault of the table.
+        for index, line in enumerate(head[layout.start :][:LINES_JUDGED], layout.start):
+            row = split(line, layout.separator)
+            words = [i < len(row) and is_word(row[i], self._options) for i in self._valued]
+            if len(words) > 1 and all(words) and not is_remark(line) and not self._repeats_header(row):
+                self._lines.source.later_header = first + index
         skipped = [first + i for i in range(layout.start) if i != layout.header and not is_remark(head[i])]
+        self._lines.source.preamble = bool(skipped) or not self._valued
         if len(skipped) == 1:
             self._notify(f"line {skipped[0]}, above the data, is skipped: {quoted(head[skipped[0] - first])}")
         elif skipped:
@@ -93,13 +115,10 @@ class Delimited:
     def _may_not_be_data(self, first_cell: str) -> bool:
         heads = self._header is not None and fold(first_cell) == self._header[0]
         wordy = not self._starts_with_names and is_word(first_cell, self._options)
-        return (
-            heads
-            or wordy
-            or first_cell.startswith("#")
-            or is_remark(first_cell)
-            or _as_total(first_cell) in self._totals
-        )
+        return heads or wordy or first_cell.startswith("#") or is_remark(first_cell) or self._may_be_total(first_cell)
+
+    def _may_be_total(self, lead: str) -> bool:
+        return _as_total(lead) in self._totals or (self._layout.clocked and is_label(lead, self._options))
 
     def _split(self, batch: list[str]) -> tuple[Sequence[int], list[Row]]:
         """Return each record's first line number and its cells. A remark has no cells."""
@@ -163,12 +182,17 @@ class Delimited:
                 continue
             if self._is_message(row):
                 advice = ". If it marks a missing sample, give it with --missing" * (width == 1)
-                if self._header is None and 1 < width == len(row):
+                if self._header is None and len(row) >= max(width, 2):
+                    self._lines.source.later_header = number
+                if self._lines.source.later_header == number:
                     advice = f". If it is the header, give --skip-lines {number - 1}"
                 self._skipped.add(number, self._layout.separator.join(row), advice)
                 continue
             entry = number, row if len(row) == width else self._fit(number, row)
-            if ((empty and width > 1) or _as_total(label) in self._totals) and len(self._held) < MOST_HELD:
+            # Below a total, any row without a value at its start may be one more. But no total comes twice.
+            total, held = _lead(row), [_lead(each) for _, each in self._held[-MOST_TOTALS:]]
+            tail = self._may_be_total(total) or (any(held) and 0 in self._valued and not is_value(label))
+            if (width > 1 if empty else tail and total not in held) and len(self._held) < MOST_HELD:
                 self._held.append(entry)
                 continue
             if self._held or self._blank_line:
@@ -197,7 +221,7 @@ class Delimited:
         """More data has come, so what looked like the table's tail was part of it."""
         held, self._held = self._held, []
         for number, row in held:
-            self._totals.discard(_as_total(row[0]))
+            self._totals.discard(_as_total(_lead(row)))
             if not any(map(trim, row)):
                 self._say_once(number, "has only separators: such rows are missing samples")
         if self._blank_line:
@@ -229,6 +253,10 @@ class Delimited:
         if what not in self._said:
             self._said.add(what)
             self._notify(f"line {number} {what}")
+
+
+def _lead(row: Row) -> str:
+    return next(filter(None, map(trim, row)), "")
 
 
 def _as_total(label: str) -> str:

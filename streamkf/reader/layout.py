@@ -1,25 +1,31 @@
-"""Find the separator, the header and the first data row in the first lines of a table."""
+"""Find a table in the first lines of a log, and then its header.
+
+The last of those lines show the separator, and what each column holds. The table starts with the first row that is
+like them. The header is the line above it that names its columns best.
+"""
 
 import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import takewhile
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from streamkf.reader.cells import plain, trim
 from streamkf.reader.dates import is_stamp
-from streamkf.reader.names import is_position, matches
+from streamkf.reader.names import is_position, is_time_name, matches
 from streamkf.reader.numbers import is_missing, is_number, marks_that_fit, proven_mark
 from streamkf.reader.options import ReadOptions
 
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
 SEPARATORS = ("\t", ";", ",", "|", ONE_COLUMN, " ")  # on a tie, the one less likely to be there by chance goes first
 LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to outvote a few odd rows
-UNIT_ROWS = 2  # data loggers write the units, and some also how each column was sampled
 _HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
-_UNIT = re.compile(r"|-|%|[(\[].*[)\]]|[°º].*|[kcmunµμ]?(s|m|g|V|A|W|Pa|Hz)|deg\w*|rad|sec|min|\w{1,3}/\w{1,3}(\^?\d)?")
+_UNIT = re.compile(
+    r"|-|%.*|[(\[].*[)\]]|[°º].*|[-+]?\.?\d.*|[kcmunhMµμ]?(s|m|g|V|A|W|Pa|Hz|bar)|RN|\w{1,4}/\w{1,3}(\^?\d)?"
+    r"|(?i:deg.*|rad|sec|min|pp[mb]|(second|volt|amp|ampere|watt|meter|metre)s?|celsius|percent|[ymdhs]+[-/.:].*)"
+)
 LOOSE_NUMBER = re.compile(r"(?<![\w^(#-])\d")  # as in "about 12" and "12 kg", but not in "m/s^2" or "ch1"
 
 Row = list[str]
@@ -37,6 +43,8 @@ class Layout(NamedTuple):
     sample: list[Row]
     note: str = ""
     """Says so if the names end before the columns do."""
+    clocked: bool = False
+    """The first column is a time, so a row with a word there is no reading."""
 
 
 def split(line: str, separator: str) -> Row:
@@ -109,13 +117,19 @@ def _share_of_values(body: list[str], separator: str) -> float:
     return share * (0.6 if separator == " " else 1.0)
 
 
+def _later_half(rows: list[Row]) -> list[Row]:
+    return rows[len(rows) // 2 :]
+
+
+def _typical_rows(body: list[str], separator: str) -> list[Row]:
+    """Details such as "Rate,100" come above the data."""
+    return _later_half([row for line in body if _has_value(row := split(line, separator))])
+
+
 def shape(body: list[str], separator: str) -> tuple[int, list[int]]:
     """Return the usual width of a data row, and the columns that mostly hold values."""
-    rows = [row for line in body if any(map(is_value, row := split(line, separator)))]
-    rows = rows[len(rows) // 2 :]  # details such as "Rate,100" come above the data
-    if not rows:
-        return 0, []
-    width = max(Counter(map(len, rows)).items(), key=lambda item: (item[1], item[0]))[0]
+    rows = _typical_rows(body, separator)
+    width = max(Counter(map(len, rows)).items(), key=lambda item: (item[1], item[0]), default=[0])[0]
     filled = [[row[i] for row in rows if i < len(row) and not is_missing(row[i])] for i in range(width)]
     return width, [i for i, cells in enumerate(filled) if 2 * sum(map(is_value, cells)) > len(cells)]
 
@@ -139,42 +153,56 @@ def _named_header(lines: list[str], separator: str, wanted: Sequence[str], width
 
 def _by_shape(lines: list[str], body: list[str], separator: str, options: ReadOptions) -> Layout:
     width, columns = shape(body, separator)
-    first = _first_data(lines, separator, options, columns)
-    if first == len(lines):  # no data yet: the last line that says anything may be the header
+    data = (i for i, line in enumerate(lines) if columns and _is_data(line, separator, columns, options))
+    if (first := next(data, len(lines))) == len(lines):  # no data yet: the last line that says anything may head it
         header = max((i for i, line in enumerate(lines) if not is_remark(line)), default=None)
-    elif re.match(r'"?TOA5\b', lines[0]) and first > 1:
-        header = 1  # Campbell's loggers follow it with two rows that also look like names
     else:
-        header = _header_above(lines[:first], separator, width, columns)
-        if columns[0] and body[-1].startswith(separator):
-            # The data leaves its first cell empty, so rows that fill it may be details, with the header below them.
-            blanked = [line if line.startswith(separator) else "" for line in lines]
-            later = _first_data(blanked, separator, options, columns)
-            below = _header_above(lines[:later], separator, width, columns)
-            if below and all(is_word(cell, options) for cell in filter(trim, split(lines[below], separator))):
-                header = below
+        # Details may have values where the table has, but they seldom match it in every column.
+        usual = {kind for row in _later_half(_typical_rows(body, separator)) for kind in _kinds(row, options)}
+        regular = (
+            i
+            for i in chain([first], islice(data, LINES_JUDGED))
+            if _kinds(split(lines[i], separator), options) <= usual
+        )
+        header = _header_above(lines[: next(regular, first)], separator, width, columns, options)
     if header is not None:
         return _below(lines, separator, header, options)
     sample = _sample(lines[first:], separator)
     blanks = [""] * max([width, *map(len, sample[:1])])
-    return Layout(separator, blanks, blanks, None, first, sample)
+    clocked = bool(sample) and is_stamp(sample[0][0])
+    return Layout(separator, blanks, blanks, None, first, sample, clocked=clocked)
 
 
-def _header_above(lines: list[str], separator: str, width: int, columns: list[int]) -> int | None:
-    """Return the nearest line that names every column of values, passing over units and spoilt data rows."""
-    header, above_repeats = None, False
+def _is_data(line: str, separator: str, columns: list[int], options: ReadOptions) -> bool:
+    """Say whether a line is as wide as the data, and has a value in the leftmost column of values that it fills."""
+    if is_remark(line) or len(row := split(line, separator)) <= columns[-1]:
+        return False
+    cells = [row[i] for i in columns if not is_gap(row[i], options)]
+    return is_value(cells[0]) if cells else any(trim(row[i]) not in ("", "-") for i in columns)
+
+
+def _kinds(row: Row, options: ReadOptions) -> set[tuple[int, bool, bool]]:
+    return {(i, is_value(cell), is_number(cell)) for i, cell in enumerate(row) if not is_gap(cell, options)}
+
+
+def _header_above(lines: list[str], separator: str, width: int, columns: list[int], options: ReadOptions) -> int | None:
+    """Return the nearest line that names the columns of values. Above units or the like, a better one may stand."""
+    header, best = None, (False, -1)
     for index, line in reversed(list(enumerate(lines))):
         cells = _header_cells(line, separator)
         padded = cells + [""] * width
-        names = [padded[i] for i in columns if i or padded[0] or len(columns) == 1]  # an index often has no name
+        heads = [padded[i] for i in columns if i or padded[0] or len(columns) == 1]  # an index often has no name
+        names = {name for name in heads if not (_UNIT.fullmatch(name) or (width == 1 and LOOSE_NUMBER.search(name)))}
+        timed = any(map(is_time_name, names)) and not _has_value(heads)
         commented = line.startswith("#") and len(cells) == width and (header is None or width > 1)
-        if all(names) and (commented or not is_remark(line)) and not _HINT.fullmatch(line):
-            repeats = len(set(names)) < len(names)
-            if above_repeats and (repeats or len(cells) != width):
-                break
-            header, units = index, all(_UNIT.fullmatch(name) or LOOSE_NUMBER.search(name) for name in names)
-            above_repeats = repeats and not units  # a unit or a ticker may head several columns, a name seldom does
-            if not units and not repeats:
+        blanks_fit = separator != " " and len(cells) >= width and (timed or 2 * len(names) > len(heads))
+        if (all(heads) or blanks_fit) and (commented or not is_remark(line)) and not _HINT.fullmatch(line):
+            if header is None and _is_data(line, separator, columns, options):
+                continue
+            if (timed, len(names)) > best:
+                header, best = index, (timed, len(names))
+            # Units, repeats, blanks and values all speak against a header. Of two names, one may be like a unit.
+            if len(names) >= len(heads) - (len(set(heads)) == len(heads) == 2) and not _has_value(cells):
                 break
         elif header is not None:
             break
@@ -182,19 +210,18 @@ def _header_above(lines: list[str], separator: str, width: int, columns: list[in
         # Several names, but too few: decimal commas may have split the rows below, which must not pass unnoticed.
         cells = _header_cells(lines[-1], separator)
         cells = cells[: _filled_width(cells)]
-        if len(cells) > 1 and all(cells) and not any(map(is_value, cells)):
+        if len(cells) > 1 and all(cells) and not _has_value(cells):
             return len(lines) - 1
     return header
 
 
-def _first_data(lines: list[str], separator: str, options: ReadOptions, columns: list[int]) -> int:
-    """Return the first line whose leftmost column of values has a value, and that is as wide as the data."""
-    for index, line in enumerate(lines):
-        if columns and not is_remark(line) and len(row := split(line, separator)) > columns[-1]:
-            cells = [row[i] for i in columns if not is_gap(row[i], options)]
-            if is_value(cells[0]) if cells else any(trim(row[i]) not in ("", "-") for i in columns):
-                return index
-    return len(lines)
+def _has_value(row: Row) -> bool:
+    return any(map(is_value, row))
+
+
+def is_label(cell: str, options: ReadOptions) -> bool:
+    """Say whether a cell is a word such as "Average", which cannot be a spoilt number or stamp."""
+    return is_word(cell, options) and not re.search(r"\d", cell)
 
 
 def is_gap(cell: str, options: ReadOptions) -> bool:
@@ -202,28 +229,31 @@ def is_gap(cell: str, options: ReadOptions) -> bool:
 
 
 def _below(lines: list[str], separator: str, header: int, options: ReadOptions) -> Layout:
-    """Return the layout under a header. Rows of units have text where the data has values, and no value at all."""
+    """Return the layout under a header. Rows of units, widths or limits may stand between it and the data."""
     names = _header_cells(lines[header], separator)
     after = [i for i in range(header + 1, len(lines)) if not is_remark(lines[i])]
-    asked = [i for name in options.columns for i in matches(name, names)]
-    columns = shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1] or asked or range(len(names))
+    valued = shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1]
+    columns = valued or [i for name in options.columns for i in matches(name, names)] or range(len(names))
+    rows = [[*map(trim, split(lines[i], separator)), *[""] * len(names)] for i in after[:LINES_JUDGED]]
+    clocked = 0 in valued and (is_time_name(names[0]) or any(is_stamp(row[0]) for row in rows))
     units, start = [""] * len(names), header + 1
     # A dash is a column without a unit, unless the rows below use it for a missing value.
     dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)
-    for index in after[:UNIT_ROWS]:
-        row = [*map(trim, split(lines[index], separator)), *[""] * len(names)]
+    for index, row in zip(after, rows if valued else rows[:2], strict=False):
         cells = [row[i] for i in columns if i < len(row)]
         labels = [cell for cell in cells if not is_gap(cell, options) or (cell == "-" and dashes == 1)]
-        if not labels or any(map(is_value, row)) or any(map(LOOSE_NUMBER.search, labels)):
+        spoilt = len(valued) < 2 and (_has_value(row) or any(map(LOOSE_NUMBER.search, labels)))
+        if (spoilt or not labels or _has_value(cells)) and not (clocked and is_label(row[0], options)):
             break
         units, start = (units if any(units) else row[: len(names)]), index + 1
-    return _widened(Layout(separator, names, units, header, start, _sample(lines[start:], separator)), lines, options)
+    sample = _sample(lines[start:], separator)
+    return _widened(Layout(separator, names, units, header, start, sample, clocked=clocked), lines, options)
 
 
 def _widened(layout: Layout, lines: list[str], options: ReadOptions) -> Layout:
     """Add columns that the header does not name, unless the separator may have cut a value or a text in two."""
     separator, names = layout.separator, layout.names[: _filled_width(layout.names)]
-    rows = [row for row in layout.sample[:LINES_JUDGED] if any(map(is_value, row))]
+    rows = [row for row in layout.sample[:LINES_JUDGED] if _has_value(row)]
     widths = Counter(map(_filled_width, rows))
     width = max(widths, key=widths.__getitem__, default=0)
     if width <= len(names) or max(map(len, rows)) <= len(layout.names):

@@ -110,7 +110,7 @@ class Lines:
             return False
 
     def error(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.name}, line {line}: {cause}")
+        return InputError(f"{self.name}, line {line}: {cause}{self.source.doubt(line)}")
 
     def _read_bytes(self) -> bytes:
         while self.idle(STOP_DELAY):

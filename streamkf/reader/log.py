@@ -1,8 +1,10 @@
 """A log as blocks of arrays."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -13,7 +15,7 @@ from streamkf.reader.block import Block, stream_names
 from streamkf.reader.cells import CellError, Cells, quoted, trim, undecoded
 from streamkf.reader.choice import ROWS_JUDGED, choose, filled_cells
 from streamkf.reader.lines import Lines
-from streamkf.reader.names import matches, spellings
+from streamkf.reader.names import as_typed, matches, spellings
 from streamkf.reader.numbers import Numbers, marks_that_fit, proven_mark
 from streamkf.reader.opening import open_table
 from streamkf.reader.options import INTERCEPT, NO_COLUMN, Notify, ReadOptions
@@ -29,17 +31,32 @@ class LogReader:
 
     Opening it reads up to the first data row. Memory is constant, and a block holds whatever rows have arrived.
     Anything unreadable or ambiguous raises an InputError that names the line and the cause.
+    With `by_track`, each of a file's several tracks is a stream.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | Lines, options: ReadOptions, notify: Notify = lambda note: None
+        self,
+        path: str | os.PathLike[str] | Lines,
+        options: ReadOptions,
+        notify: Notify = lambda note: None,
+        by_track: bool = False,
     ) -> None:
         self.lines = path if isinstance(path, Lines) else Lines(path, options.encoding)
         """Has the log's `name`, its `size` and the `position` reached, and whether it is `live` or `idle`."""
-        self._notify, self._lacked = notify, False
+        self._notify, self._lacked, self._asked = cache(notify), False, options
+        self._spare: tuple[int, ...] = ()
+        self._observe: Callable[[Block, dict[int, list[str]]], None] = lambda block, cells: None
         try:
-            self._table, self._options = open_table(self.lines, options, notify)
-            self._choose_columns()
+            self._table, self._options = open_table(self.lines, options, self._notify)
+            self.tracks = self.lines.source.tracks if by_track and not options.stream_columns else None
+            """The stream column that the format implies, if it does."""
+            if self.tracks:
+                self._notify("the file has several tracks. Each starts afresh, and the column 'track' names it")
+                self._options = replace(self._options, stream_column=self.tracks)
+            try:
+                self._choose_columns()
+            except InputError as error:
+                raise InputError(f"{error}{self.lines.source.doubt()}") from None
         except BaseException:
             self.close()
             raise
@@ -52,7 +69,8 @@ class LogReader:
         self._H = [i for name in options.regressors for i in self._optional(name, INTERCEPT)]
         found = {name: self._optional(name, NO_COLUMN) for name in dict.fromkeys(options.accuracy)}
         self._accuracy = [i for name in options.accuracy for i in found[name]]
-        self._parts = Parts([table.names[i] for i in self._t]) if len(self._t) > 1 else None
+        self.names = table.names
+        """Of all the log's columns."""
         self.choice = choose(table, set(self._labels), options, self._notify, self.lines.name)
         """What was made of the columns that were not asked for."""
         self._y = self._y or self.choice.measured
@@ -72,19 +90,38 @@ class LogReader:
         self.time_name = " ".join(self._labels[i] for i in self._t) or None
         self.stream_columns = [self._labels[i] for i in self._stream]
 
-        usual = proven_mark(cell for row in table.sample[:ROWS_JUDGED] for cell in row)
-
-        def numbers(missing: tuple[str, ...]) -> Numbers:
-            separator, notify = table.separator, self._notify
-            return Numbers(stated=options.decimal, usual=usual, separator=separator, missing=missing, notify=notify)
-
+        self._usual_mark = proven_mark(cell for row in table.sample[:ROWS_JUDGED] for cell in row)
         # A sensor may send 0 for "no reading", but an input of 0 is a heater that is off.
         not_zero = tuple(value for value in options.missing if not marks_that_fit(value) or value.strip("+-0.,"))
-        self._numbers = {i: numbers(options.missing) for i in (*self._y, *self._accuracy)}
-        self._numbers |= {i: numbers(not_zero) for i in (*self._u, *self._H)}
-        label = " ".join(f"{spellings(table.names[i])[0]} {spellings(table.units[i])[0]}" for i in self._t)
-        unit = options.time_unit or (self._parts.unit if self._parts else None)
-        self._times = Times(label, numbers(()), unit, options.date_order, self._notify)
+        self._numbers = {i: self._number_reader(options.missing, self._notify) for i in (*self._y, *self._accuracy)}
+        self._numbers |= {i: self._number_reader(not_zero, self._notify) for i in (*self._u, *self._H)}
+        self._times, self._read_times = self.clock(self._t, self._notify)
+
+    def _number_reader(self, missing: tuple[str, ...], notify: Notify) -> Numbers:
+        stated, separator = self._options.decimal, self._table.separator
+        return Numbers(stated=stated, usual=self._usual_mark, separator=separator, missing=missing, notify=notify)
+
+    def clock(
+        self, positions: Sequence[int], notify: Notify
+    ) -> tuple[Times, Callable[[dict[int, list[str]]], tuple[Array, list[str]]]]:
+        """Return a reader of these columns as the time, and the function that gives it a block's cells."""
+        table, options = self._table, self._options
+        parts = Parts([table.names[i] for i in positions]) if len(positions) > 1 else None
+        label = " ".join(f"{spellings(table.names[i])[0]} {spellings(table.units[i])[0]}" for i in positions)
+        unit = options.time_unit or (parts.unit if parts else None)
+        times = Times(label, self._number_reader((), notify), unit, options.date_order, notify)
+        return times, lambda cells: times.read(
+            parts.join([cells[i] for i in positions]) if parts else cells[positions[0]]
+        )
+
+    def observe(self, positions: Sequence[int], observer: Callable[[Block, dict[int, list[str]]], None]) -> None:
+        """Show `observer` each block in the log's own order, with the cells of these further columns."""
+        self._spare, self._observe = tuple(positions), observer
+
+    def again(self) -> "LogReader | None":
+        """Return a silent reader of the same log from its start, if it can be read twice."""
+        lines = self.lines.again()
+        return LogReader(lines, self._asked, by_track=bool(self.tracks)) if lines else None
 
     def keep(self, places: list[int]) -> None:
         """Read only these of the measured columns, in this order."""
@@ -93,21 +130,30 @@ class LogReader:
         self.choice.unnamed.extend(name for k, name in enumerate(self.columns) if k not in places)
         self._y, self.columns = [self._y[k] for k in places], [self.columns[k] for k in places]
 
+    def typed(self, places: Sequence[int]) -> list[str]:
+        """Return what to give --columns for these of the measured columns."""
+        return [as_typed(self._y[k], self.names) for k in places]
+
     @property
     def time_unit(self) -> str | None:
         """How the time column is read: "date", "s", "ms" and so on. None before the first stamp."""
         return self._times.unit
 
     def __iter__(self) -> Iterator[Block]:
-        return oldest_first(self._blocks(), self._notify) if self._t and self.lines.size else self._blocks()
+        return self.in_time_order(self.as_written())
 
-    def _blocks(self) -> Iterator[Block]:
-        table, positions = self._table, list(self._labels)
+    def in_time_order(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        return oldest_first(blocks, self._notify) if self._t and self.lines.size else blocks
+
+    def as_written(self) -> Iterator[Block]:
+        table, positions = self._table, list({*self._labels, *self._spare})
         others = any(
             name or filled_cells(table, i, self._options) for i, name in enumerate(table.names) if i not in self._y
         )
         for cells in table.batches(positions, gaps_are_empty_rows=not others):
-            yield self._block(cells, dict(zip(positions, cells.columns, strict=True)))
+            columns = dict(zip(positions, cells.columns, strict=True))
+            self._observe(block := self._block(cells, columns), columns)
+            yield block
         self.lines.source.tell(self._notify)
 
     def close(self) -> None:
@@ -136,7 +182,7 @@ class LogReader:
     def _own_name(self, position: int) -> str:
         name = self._table.names[position]
         if undecoded(name):
-            self._notify(f"the name of column {position + 1} is read as Windows-1252. If it is not, give --encoding")
+            self._notify("the names of the columns are read as Windows-1252. If they are not, give --encoding")
         return spellings(name)[0] or str(position + 1)
 
     def _block(self, cells: Cells, columns: dict[int, list[str]]) -> Block:
@@ -152,8 +198,7 @@ class LogReader:
         t = stamps = streams = None
         if self._t:
             with self._blame(cells, self._t[0]):
-                parts = [columns[i] for i in self._t]
-                t, stamps = self._times.read(self._parts.join(parts) if self._parts else parts[0])
+                t, stamps = self._read_times(columns)
         if self._stream:
             with self._blame(cells, self._stream[0]):
                 streams = stream_names([columns[i] for i in self._stream])

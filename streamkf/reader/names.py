@@ -65,6 +65,16 @@ def is_time_name(name: str) -> bool:
     return name != "T" and _TIME_NAME.fullmatch(" ".join(words(name))) is not None
 
 
+def as_typed(position: int, names: Sequence[str]) -> str:
+    """Return what a user can type for a column: its name if that means it alone, or else its number."""
+    name, number = spellings(names[position])[0], str(position + 1)
+    if name.isprintable() and matches(name, names) == [position]:
+        return name
+    while matches(number, names):
+        number = f"0{number}"
+    return number
+
+
 def locate(wanted: str, names: Sequence[str], source: str) -> int:
     """Return the position of the one column that `wanted` means. A name goes before a number."""
     found = matches(wanted, names)

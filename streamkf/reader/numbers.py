@@ -151,7 +151,8 @@ class Numbers:
         if like_counts or (mark == "," and self._separator != ";"):
             raise _ambiguous(index, text)
         self._notify(
-            f"{text} is read with a decimal {_MARK_NAMES[mark]}. If it is thousands, give --decimal '{_OTHER[mark]}'"
+            f"numbers such as 1{mark}250 are read with a decimal {_MARK_NAMES[mark]}. "
+            f"If it marks thousands, give --decimal '{_OTHER[mark]}'"
         )
         return mark
 

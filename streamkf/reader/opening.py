@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from streamkf.errors import InputError
 from streamkf.reader.cells import Table, quoted
-from streamkf.reader.decoders import Labels, decode_json, is_json, nmea_decoder
+from streamkf.reader.decoders import Labels, decode_json, is_json
 from streamkf.reader.delimited import Delimited
 from streamkf.reader.layout import (
     LINES_JUDGED,
@@ -26,6 +26,7 @@ from streamkf.reader.layout import (
 )
 from streamkf.reader.lines import CHUNK, Lines
 from streamkf.reader.names import is_position, matches
+from streamkf.reader.nmea import COLUMNS, Fixes, is_nmea
 from streamkf.reader.numbers import is_number
 from streamkf.reader.options import Notify, ReadOptions
 from streamkf.reader.records import IGNORED, Decoder, Record, Records
@@ -87,7 +88,7 @@ def _recognise(lines: Lines, head: list[str], options: ReadOptions, notify: Noti
     found = [match for line in body if (match := _STAMPED.fullmatch(line))]
     stamped = 2 * len(found) > len(body)
     heard = [match["rest"] for match in found if match["rest"]] if stamped else body
-    decoder, sure = (None, True) if options.separator else _find_decoder(lines, heard, options)
+    decoder, sure = (None, True) if options.separator else _find_decoder(lines, heard, options, final)
     if decoder:
         table = Records(lines, head, _after_stamp(decoder) if stamped else decoder, options, notify)
         return table if final or (sure and table.names and all(map(table.has, options.wanted))) else None
@@ -101,6 +102,10 @@ def _recognise(lines: Lines, head: list[str], options: ReadOptions, notify: Noti
         return None
     if not layout.sample:
         binary = any("\0" in line for line in head)
+        if not binary and len(head) == HEAD_LINES:
+            raise InputError(
+                f"{lines.name} has no data rows in {HEAD_LINES:,} lines. If they start later, give --skip-lines"
+            )
         raise InputError(f"{lines.name} {'is not a text file' if binary else 'has no data rows'}")
     _question_commas(lines, layout, options, notify)
     if detach:
@@ -108,17 +113,22 @@ def _recognise(lines: Lines, head: list[str], options: ReadOptions, notify: Noti
     return Delimited(lines, layout, options, notify)
 
 
-def _find_decoder(lines: Lines, body: list[str], options: ReadOptions) -> tuple[Decoder | None, bool]:
+def _find_decoder(lines: Lines, body: list[str], options: ReadOptions, final: bool) -> tuple[Decoder | None, bool]:
     """Return the reader of lines that name their values, if these do, and whether enough of them have come."""
     if is_json(body):
         return decode_json, True
     judged = [line for line in body[-LINES_JUDGED:] if LOOSE_NUMBER.search(line)]
     by_number = any(map(is_position, options.columns))  # the user has counted cells, so the lines are a table
-    if not by_number and (decoder := nmea_decoder(judged)):
-        lines.source.time = "time"
-        if (lines.ended or len(body) >= LINES_JUDGED) and not any(map(decoder, body)):
+    named = [name for name in options.wanted if not is_position(name)]
+    if not by_number and is_nmea(judged) and (judged[-1][0] == "$" or all(matches(name, COLUMNS) for name in named)):
+        lines.source.time, fixes = "time", Fixes([line for line in body if "$" in line])
+        if (lines.ended or len(body) >= LINES_JUDGED) and not fixes.readable:
             raise InputError(f"{lines.name} is NMEA, but has no GGA, RMC or GLL sentence with a right checksum")
-        return decoder, True
+        if final and not fixes.fixed and not options.columns:
+            cause = f": the fix quality in GGA is {' or '.join(fixes.qualities)}, not 1 to 5" * bool(fixes.qualities)
+            later = ". If one comes later, give --columns lat,lon" * (len(body) > HEAD_LINES / 2)
+            raise InputError(f"{lines.name} is NMEA, but its first {len(body):,} lines have no valid fix{cause}{later}")
+        return fixes, fixes.whole and (fixes.fixed or bool(options.columns))
     labels = Counter(next(iter(record)) for record in map(Labels(), judged) if record)
     repeated = sum(count for count in labels.values() if count > 1)  # unlike the details above a table
     if 2 * repeated <= len(judged) and not 0 < len(judged) == labels.total():
@@ -127,7 +137,6 @@ def _find_decoder(lines: Lines, body: list[str], options: ReadOptions) -> tuple[
     layout = find_layout(body, options)
     width = shape(judged, layout.separator)[0]
     valued = 2 * sum(any(map(is_value, split(line, layout.separator))) for line in judged) > len(judged)
-    named = [name for name in options.wanted if not is_position(name)]
     headed = layout.header is not None and len(layout.names) == width > 1
     is_table = headed or (valued and (by_number or layout.separator != " "))
     if (is_table or named) and all(matches(name, layout.names) for name in named):

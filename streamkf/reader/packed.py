@@ -5,23 +5,28 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import IO, Any
 
 from streamkf.errors import InputError
-from streamkf.reader.markup import read_gpx
 from streamkf.reader.parquet import read_parquet
 from streamkf.reader.source import Source
+from streamkf.reader.tracks import read_tracks
 from streamkf.reader.workbook import read_xls, read_xlsx
 from streamkf.support.text import marked_encoding, printable
 
 PIECE = 2**16  # bytes unpacked at a time, however well they were packed
-_XML = re.compile(r"[\s\ufeff]*<(\?xml|gpx\b|!--|!DOCTYPE)")
+_XML = re.compile(r"[\s\ufeff]*<(\?xml|gpx\b|TrainingCenter|!--|!DOCTYPE)")
+_HIDDEN = re.compile(r"(^|/)(\.[^./]|__MACOSX/)")
+_DOCUMENT = re.compile(
+    r"(^|/)(read.?me|licen[cs]e)[^/]*$|\.(pdf|docx?|pptx?|odt|rtf|md|html?|svg|kml|kmz)$", re.IGNORECASE
+)
 
 Reader = Callable[[IO[bytes], Source], Iterator[bytes]]
 
@@ -32,7 +37,7 @@ def unpack(start: bytes, rest: io.BufferedReader, source: Source) -> io.Buffered
         if re.match(signature, start):
             return io.BufferedReader(_Stream(_read(start, rest, source, kind, reader, seeks)))
     if _XML.match(start[:1000].decode(marked_encoding(start) or "utf-8", "ignore")):
-        return io.BufferedReader(_Stream(_read(start, rest, source, "XML", read_gpx, seeks=False)))
+        return io.BufferedReader(_Stream(_read(start, rest, source, "XML", read_tracks, seeks=False)))
     return None
 
 
@@ -95,15 +100,37 @@ def _pieces(opener: Callable[[IO[bytes]], Any], file: IO[bytes], source: Source)
 
 def _read_zip(file: IO[bytes], source: Source) -> Iterator[bytes]:
     with zipfile.ZipFile(file) as archive:
-        members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX/")]
-        names = [member.filename for member in members]
+        names = archive.namelist()
         if "xl/workbook.xml" in names:
             yield from read_xlsx(file, archive, source)
         elif {"mimetype", "[Content_Types].xml"} & set(names):
             raise InputError(f"{source.name} is a document or a workbook of another kind. Save it as .xlsx or CSV")
         else:
-            member = members[source.choose("file", names, [member.file_size for member in members])]
-            yield from _pieces(lambda _: archive.open(member), file, source)
+            sizes = {member.filename: member.file_size for member in archive.infolist() if not member.is_dir()}
+            yield from _read_member(sizes, archive.open, source)
+
+
+def _read_tar(file: IO[bytes], source: Source) -> Iterator[bytes]:
+    with tarfile.open(fileobj=file, mode="r:") as archive:
+        yield from _read_member({m.name: m.size for m in archive if m.isfile()}, archive.extractfile, source)
+
+
+def _read_member(sizes: dict[str, int], opener: Callable[[str], Any], source: Source) -> Iterator[bytes]:
+    """Read the file that was asked for, or else a large one of those that start like a log."""
+
+    def is_log(name: str) -> bool:
+        with suppress(Exception), opener(name) as member:  # if it is damaged and chosen, reading it will say so
+            start = member.read(PIECE // 4)
+            text = start.decode(marked_encoding(start) or "latin-1", "ignore")
+            table = "\0" not in text.rstrip("\0") and 20 * len(re.findall("[0-9]", text)) > len(text)
+            return not _DOCUMENT.search(name) and (table or any(re.match(known[0], start) for known in _FORMATS))
+        return False
+
+    names = [name for name in sizes if not _HIDDEN.search(name) or name == source.sheet]
+    logs = set(filter(is_log, names))
+    ranks = [sizes[name] * (name in logs or not logs) for name in names]
+    with opener(names[source.choose("file", names, ranks)]) as member:
+        yield from iter(partial(member.read, PIECE), b"")
 
 
 def _refuse_zstd(file: IO[bytes], source: Source) -> Iterator[bytes]:
@@ -117,6 +144,7 @@ _FORMATS: tuple[tuple[bytes, str, Reader, bool], ...] = (
     (rb"\xfd7zX", "compressed", partial(_pieces, lzma.open), False),
     (rb"\x28\xb5\x2f\xfd", "compressed", _refuse_zstd, False),
     (rb"PK\x03\x04", "a workbook or a zip archive", _read_zip, True),
+    (rb"(?s).{257}ustar(\x0000|  \0)", "a tar archive", _read_tar, True),
     (rb"\xd0\xcf\x11\xe0", "an old or encrypted workbook", read_xls, True),
     (rb"PAR1[\x00-\x08\x0e-\x1f]", "Parquet", read_parquet, True),
 )

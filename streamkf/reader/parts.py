@@ -1,5 +1,6 @@
 """One stamp from several columns, such as year, month, day, hour and minute."""
 
+import re
 from collections.abc import Sequence
 from datetime import date, timedelta
 
@@ -29,6 +30,7 @@ _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _DIGITS = {"ms": 3, "us": 6, "ns": 9}
 _DAYS = [set(day.split()) for day in ("", "date", "year month", "year month day", "year doy")]
 _TIMES = [set(time.split()) for time in ("", "time", "hour", "hour minute", "hour minute second", "second")]
+_DATED = re.compile(r"(?<=\d)[ T](?=\d\d?:\d\d)")  # between a date and its time of day
 
 
 def roles_of(names: Sequence[str]) -> list[str | None]:
@@ -67,6 +69,9 @@ class Parts:
     def join(self, columns: list[list[str]]) -> list[str]:
         if self._roles == ["date", "time"]:
             days, times = (list(map(trim, column)) for column in columns)
+            if ":" in "".join(days) or _DATED.search("\n".join(times)):
+                # A spreadsheet or a database gives a date a midnight, and a time of day some date.
+                days, times = [_DATED.split(day)[0] for day in days], [_DATED.split(time)[-1] for time in times]
             # Four digits could be hhmm or mmss, and 20240131 120000 is a known form as it stands.
             times = [
                 with_colons(t) if len(t) > 4 and not day.isdigit() else t for day, t in zip(days, times, strict=True)

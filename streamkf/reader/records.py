@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from itertools import chain
 from typing import Any
 
-from streamkf.reader.cells import Cells, Skipped, quoted
+from streamkf.reader.cells import Cells, Skipped, listed
 from streamkf.reader.layout import is_remark
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import fold, is_position, locate, matches
 from streamkf.reader.options import Notify, ReadOptions
 
 MOST_LATE = 30  # keys that are named for appearing only below the head
+END = "\n"  # no line is this. It follows the last, so that a decoder can give up what it still holds
 
 Record = dict[str, Any]
 Decoder = Callable[[str], Record | None]
@@ -22,12 +24,12 @@ class Records:
 
     def __init__(self, lines: Lines, head: list[str], decoder: Decoder, options: ReadOptions, notify: Notify) -> None:
         self._lines, self._decoder, self._notify, self._chosen = lines, decoder, notify, bool(options.columns)
-        records = [_flatten(record) for record in self._decode(lines.number, head)[1]]
+        records = [_flatten(record) for record in self._decode(lines.number, [*head, END])[1]]
         self.names = _keys(records)
         self._respelled = {fold(key): key for key in self.names}
         self._known = set(self.names)
         self._told = {key.split(".")[0] for key in self.names} | {key for record in records for key in record}
-        self._late = 0
+        self._late: list[str] = []
         records = list(map(self._respell, records))
         self.units = [""] * len(self.names)
         self.sample = [[_text(record.get(key)) for key in self.names] for record in records]
@@ -44,11 +46,15 @@ class Records:
         return [locate(wanted, self.names, f"{self._lines.name}, in its first {len(self.sample)} records,")]
 
     def batches(self, positions: list[int], gaps_are_empty_rows: bool) -> Iterator[Cells]:
-        keys, skipped = [self.names[i] for i in positions], Skipped(self._notify)
+        keys, skipped, told = [self.names[i] for i in positions], Skipped(self._notify), 0
         nested = any("." in key for key in (keys if self._chosen else self.names))
-        while batch := self._lines.read():
+        for batch in chain(iter(self._lines.read, []), [[END]]):
             numbers, records = self._decode(self._lines.number - len(batch), batch, skipped)
             records = list(map(self._respell, map(_flatten, records) if nested else records))
+            if late := self._late[told:]:
+                told = len(self._late)
+                subject = "column {} is left out: it" if len(late) == 1 else "columns {} are left out: each"
+                self._notify(f"{subject.format(listed(late))} starts late. To use it, name it in --columns")
             if records:
                 yield Cells(numbers, [[_text(record.get(key)) for record in records] for key in keys])
         skipped.tell()
@@ -70,10 +76,9 @@ class Records:
         if not record.keys() <= self._known:
             for key in record.keys() - self._known:
                 record.setdefault(known := self._respelled.get(fold(key), key), record[key])
-                if not (self._chosen or known in self._told or key in self.names) and self._late < MOST_LATE:
+                if not (self._chosen or known in self._told or key in self.names) and len(self._late) < MOST_LATE:
                     self._told.add(key)
-                    self._late += 1
-                    self._notify(f"column {quoted(key)} is left out: it starts late. To use it, name it in --columns")
+                    self._late.append(key)
         return record
 
     def _items(self, wanted: str) -> list[int]:

@@ -24,11 +24,22 @@ class Source:
     """For the user, and not yet told."""
     separator: str | None = None
     time: str | None = None
-    """The separator and the time column, where the format fixes them."""
+    tracks: str | None = None
+    """The separator, the time column, and the column that tells several tracks apart, where the format fixes them."""
+    preamble: bool = False
+    later_header: int = 0
+    """Whether lines that are no table come first, and a line among the first rows that looks like a header."""
 
     def tell(self, notify: Notify) -> None:
         while self.notes:
             notify(self.notes.pop(0))
+
+    def doubt(self, line: int = 0) -> str:
+        """Return what to add to an error in this line, or in the header, if lines above the table may be its cause."""
+        if (header := self.later_header) and line <= header + 1:
+            return f". If the lines above line {header} are no part of the table, give --skip-lines {header - 1}"
+        vague = self.preamble and not line
+        return ". If lines above the table were taken for it, pass over them with --skip-lines" if vague else ""
 
     def library(self, module: str, extra: str) -> Any:
         try:

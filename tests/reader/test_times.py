@@ -99,7 +99,7 @@ def test_seconds_of_the_day_are_not_taken_for_a_spreadsheets_days(read):
         (["2024-02-28", "2024-02-30"], "line 3: .* not a date that exists"),
         (["31/01/2024", "02/13/2024"], "line 3: .* not a date that exists"),
         (["2024-01-31T00:00Z", "2024-01-31T00:01"], "line 3: .* without a zone"),
-        (["2024-01-31 12:00 CET"], "line 2: .* not a date or a time in a known form"),
+        (["2024-01-31 12:00 sharp"], "line 2: .* not a date or a time in a known form"),
         (["2024-01-31 12.30"], "line 2: .* not a date or a time in a known form"),
         (["1", "soon"], "line 3: .* not a number"),
         (["1", "inf"], "line 3: .* not a finite time"),
