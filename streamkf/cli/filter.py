@@ -58,7 +58,7 @@ def command(
     sheet: str | None,
     **choices: Any,
 ) -> None:
-    """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX or NMEA, plain or compressed.
+    """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX, TCX or NMEA, plain or compressed.
 
     FILE is a path, or - for standard input. There is one row of estimates for each data row, and a summary on
     standard error at the end.
@@ -92,7 +92,7 @@ def command(
         # filters never get ahead of the estimates.
         save_file, plot_file = (stack.enter_context(Replacement(path)) if path else None for path in (save, plot))
         csv_file = None if output == "-" else stack.enter_context(Replacement(output))
-        log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify))
+        log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify, by_track=True))
         if plan.recipe.tables and all(table.get("preset") == "gps" for table in plan.recipe.tables):
             keep_position(log, named=bool(reading.columns))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
@@ -100,8 +100,14 @@ def command(
         run = LogRun(log, plan, notify, traces)
         compile_loudly(lambda text: click.echo(text, err=True), smoother=plan.smooth)
         opened.append(log.lines)
-        if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
-            return
+        try:
+            if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
+                return
+        except MemoryError:
+            count = len(run.streams.live)
+            run.streams.live.clear()  # which leaves room to say so
+            cure = "Leave out --smooth, or filter" if plan.smooth else "Filter"
+            raise InputError(f"memory ran out, with {count:,} stream(s) so far. {cure} the log in parts") from None
         if save_file:
             save_file.write(run.streams.to_bytes())
         if plot_file and render:

@@ -7,22 +7,23 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib.util import find_spec
 from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
 from streamkf.core.spec import PARAMETERS
-from streamkf.offline.places import find_position
 from streamkf.offline.recipe import AUTO
 from streamkf.offline.run import LogRun
 from streamkf.offline.stream import Stream
+from streamkf.offline.survey import Mixture
 from streamkf.offline.wording import for_the_command
 from streamkf.reader.cells import listed, quoted
 from streamkf.results import Diagnosis
 
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 _HIGHER_ORDER = {"random-walk": "constant-velocity"}
-_FLAGS = "--smooth", "--error-bars", "--offset", "--gate", "--no-gate", "--correlated", "--no-correlated"
+_FLAGS = "--smooth", "--error-bars", "--offset", "--counter", "--gate", "--no-gate", "--correlated", "--no-correlated"
 # From worst to best: the trust that a diagnosis deserves, and why.
 _TRUST = (
     ("Do not rely on the estimates", "the model does not fit the readings"),
@@ -32,8 +33,8 @@ _TRUST = (
     ("You can trust the estimates", "the filter has converged, and the model fits"),
 )
 
-Changes = dict[str, str | bool]
-"""Each option's new value. True is a flag, and False takes the option out."""
+Changes = dict[str, str | list[str] | bool]
+"""Each option's new value. A list repeats the option, True is a flag, and False takes the option out."""
 
 
 class Step(NamedTuple):
@@ -80,7 +81,10 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     elif stream.name:
         advice = f"In stream {quoted(stream.name)}: {advice}"
     statuses = sum((each.statuses for _, each in judged), Counter[str]())
-    if statuses["late"] > MANY_UNUSED * run.rows:
+    if mixture := run.survey.mixture():
+        trust, reason = _TRUST[0][0], f"rows that differ in {listed(mixture.names)} seem to be different signals"
+        advice = "They were filtered as one. Each needs a stream of its own."
+    elif statuses["late"] > MANY_UNUSED * run.rows:
         trust, reason = _TRUST[0][0], f"{statuses['late']:,} rows repeat a stamp or are out of order, and are unused"
         advice = "If several sensors share the log, give --stream-column."
         diagnosis, stream = max(judged, key=lambda pair: pair[1].statuses["late"])
@@ -96,10 +100,13 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
         reason += ", provided that the rows are evenly spaced and oldest first"
     yield f"{trust}: {reason}."
     yield from [advice] if advice else []
+    if run.survey.clock_fault:
+        yield f"The time in {listed(run.log.choice.clock)} cannot be used as it is: {run.survey.clock_fault}."
     remedies = (remedy(*pair, run) for pair in [(diagnosis, stream), *judged])
-    steps = _use_clock(run), _use_gps(run), *remedies, *_look_closer(run, typed)
+    steps = mixture and _separate(mixture, run), _use_clock(run), _use_gps(run), *remedies, *_look_closer(run, typed)
+    untried = (step for step in steps if step and changed(typed, step.options) != typed)
     # A resumed filter has moved on, or will be saved over, so the same log cannot simply be run again.
-    if not _has(typed, "--resume") and (step := next(filter(None, steps), None)):
+    if not _has(typed, "--resume") and (step := next(untried, None)):
         yield f"Next, {step.purpose}:"
         yield "  " + shlex.join(["streamkf", "filter", *changed(typed, step.options)])
 
@@ -111,14 +118,35 @@ def _rank(diagnosis: Diagnosis) -> int:
 
 
 def _use_gps(run: LogRun) -> Step | None:
-    if not (run.streams.chosen and (places := find_position(run.log.columns))):
+    if not (run.streams.chosen and (places := run.survey.position)):
         return None
-    return Step("to get speed and course", {"--model": "gps", "--columns": _list([run.log.columns[k] for k in places])})
+    unfit: Changes = {f"--{key}": False for key in (*PARAMETERS, "sensors", "wrap", "counter")}
+    return Step("to get speed and course", unfit | {"--model": "gps"} | _only(places, run))
 
 
 def _use_clock(run: LogRun) -> Step | None:
-    clock = run.log.choice.clock
+    clock = run.survey.clock
     return Step("to place the rows by their stamps", {"--time": _list(clock)}) if clock else None
+
+
+def _separate(mixture: Mixture, run: LogRun) -> Step:
+    """A model from a file may need all its columns, and may have no table for the new streams."""
+    log, clock, recipe = run.log, _use_clock(run), run.streams.recipe
+    changes = clock.options if clock else {}
+    free = not (recipe.settings.keys() & {"sensors", "wrap"} or log.inputs)
+    free &= run.streams.chosen or all(table.keys() <= {"preset", *PARAMETERS} for table in recipe.tables)
+    free &= not any(table.get("preset") == "gps" for table in recipe.tables)
+    changes |= _only(mixture.measured if free else list(range(len(log.columns))), run)
+    if not run.streams.chosen and all(table.get("streams", "*") != "*" for table in recipe.tables):
+        changes |= {"--model": AUTO}
+    return Step("to filter each by itself", changes | {"--stream-column": [*log.stream_columns, *mixture.names]})
+
+
+def _only(places: list[int], run: LogRun) -> Changes:
+    """Return the options that read only these of the measured columns."""
+    accuracy = run.log.accuracy
+    changes: Changes = {"--columns": _list(run.log.typed(places))}
+    return changes | ({"--accuracy": _list([accuracy[k] for k in places])} if len(accuracy) > 1 else {})
 
 
 def _list(columns: list[str]) -> str:
@@ -128,7 +156,7 @@ def _list(columns: list[str]) -> str:
 
 
 def _look_closer(run: LogRun, typed: list[str]) -> Iterator[Step]:
-    if not _has(typed, "--plot"):
+    if not _has(typed, "--plot") and find_spec("matplotlib"):
         stem = Path(run.log.lines.name).stem if run.log.lines.size else "estimates"
         names = (f"{stem}{suffix}.png" for suffix in chain([""], (f"-{k}" for k in count(2))))
         free = next(name for name in names if not os.path.lexists(name) and name not in typed)
@@ -155,5 +183,10 @@ def changed(typed: list[str], options: Changes) -> list[str]:
             if _has(words[index : index + 1], option):
                 place = index
                 del words[index : index + 1 + (words[index] == option and option not in _FLAGS)]
-        words[place:place] = [option, value] if isinstance(value, str) else [option] * value
+        if isinstance(value, bool):
+            words[place:place] = [option] * value
+        else:
+            words[place:place] = [
+                word for each in ([value] if isinstance(value, str) else value) for word in (option, each)
+            ]
     return words + files

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
+from contextlib import nullcontext
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +51,7 @@ class Lookahead:
     """The blocks of a log, in order, of which a bounded number can be seen early."""
 
     def __init__(self, log: LogReader, blocks: Iterator[Block]) -> None:
-        self._lines, self._blocks = log.lines, blocks
+        self._log, self._lines, self._blocks = log, log.lines, blocks
         self._held: deque[Block] = deque()
 
     def __iter__(self) -> Iterator[Block]:
@@ -78,6 +79,23 @@ class Lookahead:
             if usable and self._stalls(block, deadline):
                 break
         return {name: sensor_intervals(np.array(t), np.concatenate(readings[name])) for name, t in stamps.items()}
+
+    def lacks_stamps(self, streams: Collection[str]) -> set[str]:
+        """Return those of these new streams that have no stamps. Any other starts at its first stamp."""
+        block = next(self._coming())
+        assert block.t is not None
+        return {name for name, rows in by_stream(block).items() if name in streams and np.isnan(block.t[rows]).all()}
+
+    def has_more_streams(self, known: Collection[str], most: int) -> bool:
+        """Say whether the log has over `most` streams. A file is read through for that, and a pipe only for a while."""
+        names, rows, deadline = set(known), 0, time.monotonic() + PATIENCE
+        with self._log.again() or nullcontext() as again:
+            for block in again or self._coming():
+                names.update(block.streams or ())
+                rows += len(block.y)
+                if len(names) > most or (not again and (rows > 10 * most or self._stalls(block, deadline))):
+                    break
+        return len(names) > most
 
     def first_rows(self, notify: Notify) -> dict[str, Rows]:
         """Return the rows of each stream from which to choose a model."""

@@ -78,6 +78,10 @@ def render(run: LogRun, traces: Traces, format: str) -> bytes:
 def draw(run: LogRun, traces: Traces) -> Figure:
     """Return a panel for each column, and for a few other estimates. Below are the gains and the autocorrelations."""
     log, kept = run.log, list(traces.kept.values())
+    if starts := [trace.extremes("time", 0)[0].min(initial=np.inf) for trace in kept if trace.timed]:
+        for trace in kept:
+            if not trace.timed:  # it has no place of its own on the others' axis
+                trace.shift(min(starts))
     measured = [(trace, place) for trace in kept for place in range(trace.m)][:MOST_PANELS]
     colours = dict(zip(measured, COLOURS, strict=False))
     others = [(trace, place) for trace in kept for place in range(trace.m, len(trace.drawn))]
@@ -130,7 +134,7 @@ class _Clock:
     def __init__(self, panels: list[_Panel], has_time: bool) -> None:
         times = np.concatenate([panel.middle("time") for panel in panels])
         first, last = np.nanmin(times, initial=np.inf), np.nanmax(times, initial=-np.inf)
-        on_epoch = panels[0].trace.timed and EPOCH_SECONDS[0] < first <= last < EPOCH_SECONDS[1]
+        on_epoch = any(panel.trace.timed for panel in panels) and EPOCH_SECONDS[0] < first <= last < EPOCH_SECONDS[1]
         self._dated = on_epoch and last - first > HOUR
         self._origin, self._unit = 0.0, 1.0
         self._label = "time (s)" if has_time or panels[0].trace.stream.filter.model.dt != 1 else "row"

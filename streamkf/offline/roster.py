@@ -27,6 +27,7 @@ from streamkf.streams.rules import ModelTable
 SAME_PERIOD = 0.1  # streams whose periods differ by less share one, so that their gains can be compared
 OWN_PERIOD = 8  # intervals that a stream needs to show a period of its own
 MOST_STREAMS = 100_000  # each takes memory; more than this means that the column is not one of names
+MANY_STREAMS = 2000  # beyond these they are counted first, so that a log over the limit does not use up the memory
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Streams:
         self._specs = [] if self.chosen else self.recipe.specs()
         self._sizes = Sizes(len(log.columns), len(log.inputs), len(log.regressors))
         self._periods: list[Period] = []
+        self._resumed, self._told_unstamped = dict(plan.resumed.filters), False
         self._models: dict[tuple[int, float], Model] = {}
         self._layouts: dict[tuple[int, Model, tuple[str, ...]], tuple[list[str], list[Column]]] = {}
         self._require_same_columns()
@@ -61,14 +63,26 @@ class Streams:
 
     def admit(self, names: list[str], ahead: Lookahead) -> None:
         """Start or resume the filters of streams that have just appeared."""
-        if len(self.live) + len(names) > MOST_STREAMS:
+        count = len(self.live) + len(names)
+        if count > MOST_STREAMS or (
+            len(self.live) <= MANY_STREAMS < count and ahead.has_more_streams(self.live, MOST_STREAMS)
+        ):
             raise InputError(f"--stream-column has more than the limit of {MOST_STREAMS} different values")
         if self.chosen and not self._specs:
             self._choose(ahead)
-        specs = {name: spec_for(self._specs, name or None) if self._specs else None for name in names}
+        specs = {
+            name: spec_for(self._specs, None if self._log.tracks and not self.chosen else name or None)
+            if self._specs
+            else None
+            for name in names
+        }
         intervals: dict[str, Array] = {}
+        unstamped: set[str] = set()
+        if self._log.tracks and not self.live and saved.UNNAMED in self._resumed:
+            self._resumed[names[0]] = self._resumed.pop(saved.UNNAMED)
         if self._log.time_name:
-            unknown = any(name not in self._plan.resumed.filters and not self._stated_dt(specs[name]) for name in names)
+            unstamped = ahead.lacks_stamps(set(names))
+            unknown = any(name not in self._resumed and not self._stated_dt(specs[name]) for name in names)
             needed = unknown and not self._periods
             intervals = ahead.intervals(names, needed)
             pooled = np.concatenate(list(intervals.values()))
@@ -78,12 +92,15 @@ class Streams:
         for name, spec in specs.items():
             own = intervals.get(name, np.empty(0))
             period = self._share(find_period(own) if len(own) >= OWN_PERIOD else None)
-            filter = self._resume(name, spec) if name in self._plan.resumed.filters else self._start(name, spec, period)
+            filter = self._resume(name, spec) if name in self._resumed else self._start(name, spec, period)
             bunched = period and period.stamps == "bunched" and abs(period.seconds / filter.model.dt - 1) < 0.25
             timed = not bunched or filter.options.timing == "exact"
-            given = name in self._plan.resumed.filters or self._stated_dt(spec) is not None
+            given = name in self._resumed or self._stated_dt(spec) is not None
             layout = self._layout(filter.model, spec)
             self.live[name] = Stream(name, filter, spec, *layout, period, given, timed, filter.stats)
+            if name in unstamped and not self._told_unstamped:
+                self._told_unstamped, whose = True, f"stream {quoted(name)}" if name else "the log"
+                self._notify(f"{whose} has no stamps, so its rows count as {filter.model.dt:g} s apart, also for rates")
             if not timed:
                 hint = "" if name else ". If several sensors share the log, give --stream-column"
                 self._notify(f"the stamps repeat or come in bursts, so the rows count as evenly spaced{hint}")
@@ -114,7 +131,9 @@ class Streams:
     def to_bytes(self) -> bytes:
         """Return the saved file. Resumed streams that this log did not have are kept."""
         log, recipe = self._log, self.recipe if self.recipe.tables else None
-        filters = self._plan.resumed.filters | {name: stream.filter.to_bytes() for name, stream in self.live.items()}
+        # Tracks are one receiver's, so the next file goes on from the last, however many it has itself.
+        live = {saved.UNNAMED: list(self.live.values())[-1]} if log.tracks else self.live
+        filters = self._resumed | {name: stream.filter.to_bytes() for name, stream in live.items()}
         return saved.encode(saved.SavedRun(filters, log.columns, log.inputs, recipe, log.accuracy, log.regressors))
 
     def _share(self, period: Period | None) -> Period | None:
@@ -172,11 +191,13 @@ class Streams:
                 + ", or give the log as a file" * (not self._log.lines.size)
             )
         if needed and len(intervals) and not forward:
-            raise InputError(f"{column} does not advance, so it shows no period. Give --dt, and leave out --time")
+            raise InputError(
+                f"{column} does not advance, so it shows no period. Give another --time, or --dt and no --time"
+            )
 
     def _resume(self, name: str, spec: ModelTable | None) -> AdaptiveFilter:
         path = self._plan.resumed_path
-        data = self._plan.resumed.filters[name]
+        data = self._resumed[name]
         settings = {key: value for key, value in self.settings(spec).items() if key != "gain"}
         before = saved.revive(data, path).model
         require_fit(before, self._sizes)
@@ -190,8 +211,9 @@ class Streams:
 
     def _require_same_columns(self) -> None:
         resumed, path = self._plan.resumed, self._plan.resumed_path
-        if resumed.filters and (saved.UNNAMED in resumed.filters) != (not self._log.stream_columns):
-            raise InputError(f"{path} was saved {'without' if self._log.stream_columns else 'with'} --stream-column")
+        named = bool(self._log.stream_columns) and not self._log.tracks
+        if resumed.filters and (saved.UNNAMED in resumed.filters) == named:
+            raise InputError(f"{path} was saved {'without' if named else 'with'} --stream-column")
         for kind in ("columns", "inputs", "regressors"):
             before, now = getattr(resumed, kind), getattr(self._log, kind)
             old, new = list(map(fold, before)), list(map(fold, now))

@@ -17,11 +17,13 @@ from streamkf.offline.columns import distinct
 from streamkf.offline.lookahead import Lookahead, Places, by_stream
 from streamkf.offline.roster import Plan, Streams
 from streamkf.offline.stream import Answers, Rows, Stream
+from streamkf.offline.survey import Survey
 from streamkf.offline.trace import Traces
+from streamkf.offline.unstamped import from_first_stamps
 from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
-from streamkf.reader.cells import quoted
+from streamkf.reader.cells import listed, quoted
 from streamkf.reader.options import NO_COLUMN, Notify
 from streamkf.support.files import writing
 
@@ -32,7 +34,9 @@ class LogRun:
     def __init__(self, log: LogReader, plan: Plan, notify: Notify, traces: Traces | None = None) -> None:
         self.log, self.smoothed = log, plan.smooth
         self.streams = Streams(plan, log, notify, plotted=traces is not None)
+        self.survey = Survey(log)
         self.rows = 0
+        self._told: set[str] = set()  # the kinds of event that have had a note
         self._notify, self._traces = notify, traces
         self._places: dict[str, int] = {}
         self._empty = {*log.inputs, *log.accuracy} - {NO_COLUMN}  # those that have had no value so far
@@ -41,11 +45,16 @@ class LogRun:
         yield from self._smooth() if self.smoothed else self._filter()
         if not self.rows:
             raise InputError(f"{self.log.lines.name} has no data rows")
-        for name in sorted(self._empty):
-            self._notify(f"column {quoted(name)} has no value in any row, so it adds nothing")
+        if empty := sorted(self._empty):
+            subject = "column {} has" if len(empty) == 1 else "each of the columns {} has"
+            self._notify(f"{subject.format(listed(empty))} no value in any row, so it adds nothing")
+
+    def _blocks(self) -> Iterator[Block]:
+        log, blocks = self.log, self.log.as_written()
+        return log.in_time_order(from_first_stamps(blocks, log.lines, self._notify) if log.time_name else blocks)
 
     def _filter(self) -> Iterator[bytes]:
-        ahead = Lookahead(self.log, iter(self.log))
+        ahead = Lookahead(self.log, self._blocks())
         for block in ahead:
             groups = by_stream(block)
             if new := [name for name in groups if name not in self.streams.live]:
@@ -59,7 +68,7 @@ class LogRun:
         """The numbers stay in memory. The stamps as they were written wait in a file without a name."""
         with writing("a temporary file"), tempfile.TemporaryFile() as spool:
             blocks = []
-            for block in self.log:
+            for block in self._blocks():
                 pickle.dump(block.stamps, spool)
                 blocks.append(block._replace(stamps=None))
                 yield b""  # for the progress bar
@@ -136,7 +145,9 @@ class LogRun:
         for event in stream.filter.events() if stream.filter.has_events else ():
             stream.events[event.kind] += 1
             stream.latest[event.kind] = event
-            if event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given):
+            notable = event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given)
+            if notable and event.kind not in self._told:
+                self._told.add(event.kind)
                 text = for_the_command(event.message, stream, self.log.columns)
                 self._notify(f"stream {quoted(stream.name)}: {text}" if stream.name else text)
 

@@ -67,6 +67,13 @@ class Trace:
         for piece in np.split(order, range(PIECE, len(order), PIECE)):
             self._add(rows.cut(piece), Answers._make(part[piece] for part in answers), {})
 
+    def shift(self, start: float) -> None:
+        """Move the first row to this time."""
+        times = [SERIES.index(name) for name in ("time", "stamp", "gap_start", "gap_end")]
+        by = start - self._low[0, 0, 0]
+        self._low[:, times] += by
+        self._high[:, times] += by
+
     def extremes(self, name: str, place: int) -> tuple[Array, Array]:
         """Return the least and the greatest value of one of `SERIES` in each bucket."""
         return self._low[:, SERIES.index(name), place], self._high[:, SERIES.index(name), place]
@@ -131,7 +138,8 @@ class Trace:
     def _times(self, t: Array | None, count: int, late: Any) -> tuple[Array, Array]:
         """Return each row's stamp, and the time of its estimate. Late rows have NaN, and are not drawn."""
         filter = self.stream.filter
-        dt, delay, self.timed = filter.model.dt, filter.options.max_delay or 0.0, t is not None
+        dt, delay = filter.model.dt, filter.options.max_delay or 0.0
+        self.timed |= t is not None and not np.isnan(t).all()
         # A row without a stamp comes one period after the row before.
         given, rows = (
             np.concatenate([[self._last_time], np.full(count, np.nan) if t is None else t]),
