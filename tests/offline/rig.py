@@ -1,9 +1,12 @@
 import csv
 import io
+import os
 import re
 import shlex
 import sys
+from contextlib import contextmanager
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 from click.testing import CliRunner
@@ -11,6 +14,7 @@ from click.testing import CliRunner
 from streamkf import Model
 from streamkf.cli import main
 from streamkf.simulation import simulate
+from streamkf.support.files import Replacement
 
 TRACKER = Model.constant_velocity(0.1, dims=2)
 TRACK = simulate(TRACKER, np.diag([1e-4, 1e-2] * 2), np.eye(2), 600, seed=3, lost_cells=0.05).y
@@ -18,10 +22,41 @@ TIMES = np.arange(600) / 10
 FILTER = [sys.executable, "-m", "streamkf", "filter"]
 
 
-def streamkf(line, *more, input=None):
-    """Run a command in this process."""
-    result = CliRunner().invoke(main, [*line.split(), *more], input=input, catch_exceptions=False)
+def invoke(arguments, input=None):
+    result = CliRunner().invoke(main, arguments, input=input, catch_exceptions=False)
     return SimpleNamespace(code=result.exit_code, out=result.stdout, err=result.stderr)
+
+
+def streamkf(line, *more, input=None):
+    """Run a command in this process. Whatever command it suggests must run too."""
+    result = invoke([*line.split(), *more], input)
+    follow_advice(result.err, input)
+    return result
+
+
+@contextmanager
+def no_files():
+    """Have `filter` write no file and draw no plot, which would take longer than all the rest."""
+    with (
+        mock.patch("streamkf.cli.filter.Replacement", lambda path: Replacement(os.devnull)),
+        mock.patch("streamkf.offline.plot.render", return_value=b""),
+    ):
+        yield
+
+
+def follow_advice(said, input=None, before=()):
+    """Run each `streamkf filter` command in a text, and those that it suggests in turn, but write no file.
+
+    So any advice that is printed as a command is tried on every log that a test gives to this module.
+    """
+    for command in re.findall(r"(?m)^ *streamkf (filter .*)", said):
+        if "/dev/fd/" in command:  # a test's own pipe, which has been emptied
+            continue
+        assert command not in before, f"the advice goes in a circle: {before}"
+        with no_files():
+            result = invoke(shlex.split(command), input)
+        assert result.code == 0, f"{command} was suggested, and gives: {result.err}"
+        follow_advice(result.err, input, (*before, command))
 
 
 def filtered(line, *more, input=None):

@@ -4,6 +4,19 @@ import numpy as np
 import pytest
 
 from streamkf.reader import LogReader, ReadOptions
+from tests.offline.rig import follow_advice, invoke, no_files
+
+TRIED = set()
+
+
+def try_the_command(path, options):
+    """Give a log to `streamkf filter` without its time, which has its advice followed. It may be refused."""
+    given = {key: value if isinstance(value, tuple) else (value,) for key, value in options.items() if key != "time"}
+    words = [f"--{key.replace('_', '-')}={value}" for key, values in given.items() for value in values]
+    with no_files():
+        result = invoke(["filter", str(path), *words, "--model=random-walk", "--error-bars", "--plot=a.png"])
+    assert result.code in (0, 2)
+    follow_advice(result.err)
 
 
 @pytest.fixture
@@ -15,6 +28,9 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         for key in {"columns", "time", "inputs"} & options.keys():
             options[key] = tuple(options[key].split(","))
+        if (key := (path.read_bytes(), repr(options))) not in TRIED:
+            TRIED.add(key)
+            try_the_command(path, options)
         notes = []
         with LogReader(path, ReadOptions(**options), notes.append) as log:
             blocks = list(log)
