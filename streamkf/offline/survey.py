@@ -24,6 +24,7 @@ ROWS_OF_A_KIND = 50  # the first rows with the same labels stand for them all, w
 MOST_KINDS = 500
 FEWEST_TURNS = 8  # from one label to another, to judge by the readings alone
 _SIGNALS = {"field", "variable", "metric", "parameter", "quantity", "measurement", "entity", "topic"}
+_SIGNALS |= {"sensor", "channel", "signal", "series", "param", "unit", "units"}
 
 Kind = tuple[str, ...]
 """A row's stream, and then its cell in each column of labels."""

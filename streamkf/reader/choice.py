@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,7 @@ _ALSO_CLOCKS = {
     "year",
 }
 _CODE_NAME = re.compile(r"table|(.* )?(id|type|serial)|(site|station|serial|device|sensor) (no|nr|number)")
-_SOURCES = {"sensor", "channel", "device", "node", "station", "code", "no", "run"}  # whole numbers that may be labels
+_SOURCES = {"sensor", "channel", "ch", "device", "node", "station", "code", "no", "run"}  # their numbers may be labels
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)?")
 
 _CODE = "holds a code, not a measurement"
@@ -107,7 +107,8 @@ def choose(table: Table, used: set[int], options: ReadOptions, notify: Notify, l
 def _best_clock(cells: dict[int, list[str]]) -> list[int]:
     """Return the time column that tells the most rows apart, after the column of its dates if it has one."""
     best = sorted(cells, key=lambda i: -len(set(cells[i][:LONG_COUNT])))[:1]
-    dates = [i for i in cells if cells[i] and is_stamp(cells[i][0]) and ":" not in cells[i][0]]
+    days = {i: {cell.removesuffix(" 00:00:00") for cell in cells[i]} for i in cells}  # a spreadsheet adds a midnight
+    dates = [i for i in cells if days[i] and all(is_stamp(day) and ":" not in day for day in days[i])]
     return dates[:1] + best if best and re.match(r"\d\d?:\d\d", "".join(cells[best[0]][:1])) else best
 
 
@@ -126,7 +127,8 @@ def _beside(table: Table, options: ReadOptions) -> list[int]:
 def _may_label(name: str, cells: list[str], reason: str) -> bool:
     if not cells or 2 * len(set(cells)) > len(cells):
         return False
-    whole = all(map(str.isdigit, cells)) and _SOURCES.intersection(words(name)[-1:])
+    in_turn = len(set(pairwise(cells))) < 1.5 * len(set(cells)) and all(a != b for a, b in pairwise(cells))
+    whole = all(map(str.isdigit, cells)) and (in_turn or _SOURCES.intersection(words(name)[-1:]))
     return bool(whole) or reason == _CODE or not any(map(marks_that_fit, cells))
 
 
@@ -182,8 +184,8 @@ def _reason(table: Table, position: int, cells: list[str]) -> str:
     counter = _COUNTERS.intersection(said + words(table.units[position])) or trim(name) == "#"
     if counter and _share_of_ones(values) > 0.6:
         return _COUNTS
-    if _PANDAS_INDEX.fullmatch(name) or (name in ("index", "level_0") and not down):
-        return "is an index that pandas wrote"
+    if _PANDAS_INDEX.fullmatch(name) or (name in ("index", "level_0", "idx", "row") and not down):
+        return "is an index, such as pandas writes"
     return _CODE if _CODE_NAME.fullmatch(" ".join(said)) and all(map(str.isdigit, cells)) else ""
 
 

@@ -23,7 +23,8 @@ SEPARATORS = ("\t", ";", ",", "|", ONE_COLUMN, " ")  # on a tie, the one less li
 LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to outvote a few odd rows
 _HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _UNIT = re.compile(
-    r"|-|%.*|[(\[].*[)\]]|[°º].*|[-+]?\.?\d.*|[kcmunhMµμ]?(s|m|g|V|A|W|Pa|Hz|bar)|RN|\w{1,4}/\w{1,3}(\^?\d)?"
+    r"|-|%.*|[(\[].*[)\]]|[°º].*|[-+]?\.?\d.*|[kcmunhMµμ]?(s|m|g|V|A|W|Pa|Hz|bar|N|Nm|Wh|Ah|VA|Ω)|RN|dB\w?"
+    r"|\w{1,4}/\w{1,3}(\^?\d)?|(?i:rpm|psi|cfs|ft|feet|lbs?|mph|kph|knots|ohms?|kelvin|fahrenheit)"
     r"|(?i:deg.*|rad|sec|min|pp[mb]|(second|volt|amp|ampere|watt|meter|metre)s?|celsius|percent|[ymdhs]+[-/.:].*)"
 )
 LOOSE_NUMBER = re.compile(r"(?<![\w^(#-])\d")  # as in "about 12" and "12 kg", but not in "m/s^2" or "ch1"
@@ -44,7 +45,7 @@ class Layout(NamedTuple):
     note: str = ""
     """Says so if the names end before the columns do."""
     clocked: bool = False
-    """The first column is a time, so a row with a word there is no reading."""
+    """The first column in use is a time, so a row with a word there is no reading."""
 
 
 def split(line: str, separator: str) -> Row:
@@ -195,7 +196,9 @@ def _header_above(lines: list[str], separator: str, width: int, columns: list[in
         names = {name for name in heads if not (_UNIT.fullmatch(name) or (width == 1 and LOOSE_NUMBER.search(name)))}
         timed = any(map(is_time_name, names)) and not _has_value(heads)
         commented = line.startswith("#") and len(cells) == width and (header is None or width > 1)
-        blanks_fit = separator != " " and len(cells) >= width and (timed or 2 * len(names) > len(heads))
+        # Right above the data, two names make a header. Higher up, so few are those of groups of columns.
+        enough = timed or 2 * len(names) > len(heads) or (index == len(lines) - 1 and len(names) > 1)
+        blanks_fit = separator != " " and len(cells) >= width and enough
         if (all(heads) or blanks_fit) and (commented or not is_remark(line)) and not _HINT.fullmatch(line):
             if header is None and _is_data(line, separator, columns, options):
                 continue
@@ -235,7 +238,8 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
     valued = shape([lines[i] for i in after[:LINES_JUDGED]], separator)[1]
     columns = valued or [i for name in options.columns for i in matches(name, names)] or range(len(names))
     rows = [[*map(trim, split(lines[i], separator)), *[""] * len(names)] for i in after[:LINES_JUDGED]]
-    clocked = 0 in valued and (is_time_name(names[0]) or any(is_stamp(row[0]) for row in rows))
+    left = next((i for i, name in enumerate(names) if name or any(row[i] for row in rows)), 0)
+    clocked = left in valued and (is_time_name(names[left]) or any(is_stamp(row[left]) for row in rows))
     units, start = [""] * len(names), header + 1
     # A dash is a column without a unit, unless the rows below use it for a missing value.
     dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)
@@ -243,7 +247,7 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
         cells = [row[i] for i in columns if i < len(row)]
         labels = [cell for cell in cells if not is_gap(cell, options) or (cell == "-" and dashes == 1)]
         spoilt = len(valued) < 2 and (_has_value(row) or any(map(LOOSE_NUMBER.search, labels)))
-        if (spoilt or not labels or _has_value(cells)) and not (clocked and is_label(row[0], options)):
+        if (spoilt or not labels or _has_value(cells)) and not (clocked and is_label(row[left], options)):
             break
         units, start = (units if any(units) else row[: len(names)]), index + 1
     sample = _sample(lines[start:], separator)

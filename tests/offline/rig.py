@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
@@ -19,6 +20,7 @@ from streamkf.support.files import Replacement
 TRACKER = Model.constant_velocity(0.1, dims=2)
 TRACK = simulate(TRACKER, np.diag([1e-4, 1e-2] * 2), np.eye(2), 600, seed=3, lost_cells=0.05).y
 TIMES = np.arange(600) / 10
+LOGS = Path(__file__).with_name("logs")
 FILTER = [sys.executable, "-m", "streamkf", "filter"]
 
 
@@ -38,7 +40,7 @@ def streamkf(line, *more, input=None):
 def no_files():
     """Have `filter` write no file and draw no plot, which would take longer than all the rest."""
     with (
-        mock.patch("streamkf.cli.filter.Replacement", lambda path: Replacement(os.devnull)),
+        mock.patch("streamkf.cli.filter.Replacement", side_effect=lambda path: Replacement(os.devnull)),
         mock.patch("streamkf.offline.plot.render", return_value=b""),
     ):
         yield
