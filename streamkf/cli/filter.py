@@ -45,6 +45,7 @@ class _Remembering(click.Command):
 @click.option("-o", "--output", metavar="OUT.csv", default="-", help="Write the estimates here. [default: stdout]")
 @click.option("--plot", metavar="OUT.png", help="Draw the result, as PNG, SVG or PDF.")
 @click.option("--error-bars", is_flag=True, help="Add each state's standard deviation.")
+@click.option("--show-gain", is_flag=True, help="Add the gain and the process noise to the summary.")
 @click.option("--save", metavar="FILE", help="Save the filters at the end, for --resume and export-c.")
 @click.option("--resume", metavar="FILE", help="Go on from saved filters. The model then need not be given.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file of a zip archive.")
@@ -56,6 +57,7 @@ def command(
     plot: str | None,
     save: str | None,
     sheet: str | None,
+    show_gain: bool,
     **choices: Any,
 ) -> None:
     """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX, TCX or NMEA, plain or compressed.
@@ -112,7 +114,7 @@ def command(
             save_file.write(run.streams.to_bytes())
         if plot_file and render:
             plot_file.write(render(run, traces))
-        summary = summarise(run, click.get_current_context().meta["typed"])
+        summary = summarise(run, click.get_current_context().meta["typed"], show_gain)
     click.echo(summary, err=True)
 
 

@@ -6,32 +6,30 @@ import os
 import shlex
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from importlib.util import find_spec
-from itertools import chain, count
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from streamkf.core.spec import PARAMETERS
 from streamkf.offline.recipe import AUTO
-from streamkf.offline.run import LogRun
+from streamkf.offline.run import MOST_TRIED, LogRun
 from streamkf.offline.stream import Stream
 from streamkf.offline.survey import Mixture
-from streamkf.offline.wording import for_the_command
+from streamkf.offline.verdict.findings import PATTERN, Finding, Trust, Verdict
 from streamkf.reader.cells import listed, quoted
-from streamkf.results import Diagnosis
 
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 _HIGHER_ORDER = {"random-walk": "constant-velocity"}
 _FLAGS = "--smooth", "--error-bars", "--offset", "--counter", "--gate", "--no-gate", "--correlated", "--no-correlated"
-# From worst to best: the trust that a diagnosis deserves, and why.
-_TRUST = (
-    ("Do not rely on the estimates", "the model does not fit the readings"),
-    ("Check the end of the estimates", "the readings stop before the log does"),
-    ("Take the estimates as provisional", "the filter has seen too few rows"),
-    ("You can use the estimates", "nothing speaks against the model, and more rows would make them better still"),
-    ("You can trust the estimates", "the filter has converged, and the model fits"),
-)
+MOST_TOLD = 5  # findings that get a sentence. The table has every column's verdict
+_LEADS = {
+    Trust.NONE: "Do not rely on the estimates",
+    Trust.CHECK: "Check the estimates",
+    Trust.PROVISIONAL: "Take the estimates as provisional",
+    Trust.USABLE: "You can use the estimates",
+    Trust.FULL: "You can trust the estimates",
+}
 
 Changes = dict[str, str | list[str] | bool]
 """Each option's new value. A list repeats the option, True is a flag, and False takes the option out."""
@@ -44,66 +42,41 @@ class Step(NamedTuple):
     options: Changes
 
 
-def remedy(diagnosis: Diagnosis, stream: Stream, run: LogRun) -> Step | None:
-    """Return the change that a stream's trouble calls for, if an option can make it."""
-    cause, filter = diagnosis.cause, stream.filter
-    if (late := stream.latest.get("late_channel")) and (late.value or 0) > (filter.options.max_delay or 0):
-        return Step("to use the readings that come late", {"--max-delay": f"{late.value:g}"})
-    if cause == "dropped readings" and stream.statuses["late"] > stream.statuses["outlier"]:
-        return None if run.smoothed else Step("to put the rows in time order", {"--smooth": True})
-    if cause == "dropped readings" and filter.options.gate is not False:
-        return Step("if every reading is real", {"--no-gate": True, "--gate": False})
-    if cause == "correlated error":
-        return Step("if the signal is smoother than the estimates", {"--correlated": True, "--no-correlated": False})
-    if cause == "too few samples" and not diagnosis.usable and not run.smoothed:
-        return Step("to let every estimate draw on the whole log", {"--smooth": True})
-    if cause in ("missing dynamics", "noise too small", "uneven times"):
-        traits, higher = filter.model._traits, _HIGHER_ORDER.get(str(stream.spec and stream.spec.preset))
-        if not (filter.model.p or traits.gps or traits.regression or run.log.regressors or run.streams.chosen):
-            purpose = "to try a model of higher order" if higher else "to have a model chosen from the log"
-            return Step(purpose, {"--model": higher or AUTO, **{f"--{key}": False for key in PARAMETERS}})
-        if cause != "uneven times" and filter.options.correlated is None and not traits.correlated and filter.learn:
-            return Step("in case the pattern is the sensor's own lasting error", {"--correlated": True})
-    return None
+class _Found(NamedTuple):
+    """A finding, and the columns of a stream that share it."""
+
+    finding: Finding
+    verdict: Verdict
+    places: list[int]
 
 
 def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     """Yield the lines that lead the summary. `typed` holds the command's arguments."""
-    judged = [(stream.filter.diagnose(), stream) for stream in run.streams.live.values()]
-    ranks = [_rank(diagnosis) for diagnosis, _ in judged]
-    # Of the worst, take one that has something to say.
-    diagnosis, stream = min(judged, key=lambda pair: (_rank(pair[0]), pair[0].cause in (None, "too few samples")))
-    (trust, reason), advice = _TRUST[worst := min(ranks)], for_the_command(diagnosis.advice, stream, run.log.columns)
-    if (affected := ranks.count(worst)) < len(judged):
-        reason += f" ({affected:,} of {len(judged):,} streams)"
-    if diagnosis.cause in (None, "too few samples"):
-        advice = ""
-    elif stream.name:
-        advice = f"In stream {quoted(stream.name)}: {advice}"
-    statuses = sum((each.statuses for _, each in judged), Counter[str]())
-    if mixture := run.survey.mixture():
-        trust, reason = _TRUST[0][0], f"rows that differ in {listed(mixture.names)} seem to be different signals"
-        advice = "They were filtered as one. Each needs a stream of its own."
+    found, mixture = _gather(run), run.survey.mixture()
+    verdicts, worst = list(run.verdicts.values()), found[0]
+    statuses = sum((each.stream.statuses for each in verdicts), Counter[str]())
+    trust, remedies = worst.finding.trust, (_remedy(each, run) for each in found)
+    told = [text for each in found if (text := _tell(each, run))]
+    first: Step | None = None
+    if mixture:
+        lead = f"{_LEADS[Trust.NONE]}: rows that differ in {listed(mixture.names)} seem to be different signals"
+        told, first = ["They were filtered as one. Each needs a stream of its own."], _separate(mixture, run)
     elif statuses["late"] > MANY_UNUSED * run.rows:
-        trust, reason = _TRUST[0][0], f"{statuses['late']:,} rows repeat a stamp or are out of order, and are unused"
-        advice = "If several sensors share the log, give --stream-column."
-        diagnosis, stream = max(judged, key=lambda pair: pair[1].statuses["late"])
-        diagnosis = replace(diagnosis, cause="dropped readings")
-    elif worst and statuses["outlier"] > MANY_UNUSED * run.rows:
-        trust, reason = "Check the estimates", f"{statuses['outlier']:,} rows had a reading rejected as an outlier"
-    elif worst and any(each.slipped for _, each in judged):
-        trust, reason = "Check the estimates", "the rows counted as evenly spaced, but their rate changes or they pause"
-        advice = "Rates and the estimates after a pause may be wrong. Filter each steady stretch by itself."
-    elif worst > 2 and not run.log.stream_columns and (unused := stream.unused(run.log.columns)):
-        trust, reason = "Check the estimates", f"no reading of {listed(unused)} was used"
-    elif run.log.choice.clock and diagnosis.usable:
-        reason += ", provided that the rows are evenly spaced and oldest first"
-    yield f"{trust}: {reason}."
-    yield from [advice] if advice else []
+        lead = f"{_LEADS[Trust.NONE]}: {statuses['late']:,} rows repeat a stamp or are out of order, and are unused"
+        told, late = ["If several sensors share the log, give --stream-column."], max(verdicts, key=_late_rows)
+        remedies = (step for step in chain([_keep_readings(late.stream, run)], remedies))
+    elif trust and statuses["outlier"] > MANY_UNUSED * run.rows:
+        lead = f"{_LEADS[Trust.CHECK]}: {statuses['outlier']:,} rows had a reading rejected as an outlier"
+    elif trust and any(each.stream.slipped for each in verdicts):
+        lead = f"{_LEADS[Trust.CHECK]}: the rows counted as evenly spaced, but their rate changes or they pause"
+        told.insert(0, "Rates and the estimates after a pause may be wrong. Filter each steady stretch by itself.")
+    else:
+        lead = _lead(worst, run)
+    yield f"{lead}."
+    yield from told[:MOST_TOLD]
     if run.survey.clock_fault:
         yield f"The time in {listed(run.log.choice.clock)} cannot be used as it is: {run.survey.clock_fault}."
-    remedies = (remedy(*pair, run) for pair in [(diagnosis, stream), *judged])
-    steps = mixture and _separate(mixture, run), _use_clock(run), _use_gps(run), *remedies, *_look_closer(run, typed)
+    steps = chain([first, _use_clock(run), _use_gps(run)], remedies, _look_closer(run, typed))
     untried = (step for step in steps if step and changed(typed, step.options) != typed)
     # A resumed filter has moved on, or will be saved over, so the same log cannot simply be run again.
     if not _has(typed, "--resume") and (step := next(untried, None)):
@@ -111,10 +84,150 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
         yield "  " + shlex.join(["streamkf", "filter", *changed(typed, step.options)])
 
 
-def _rank(diagnosis: Diagnosis) -> int:
-    if diagnosis.verdict != "learning":
-        return 4 * (diagnosis.verdict == "converged")
-    return 1 if diagnosis.cause == "no readings" else 2 + diagnosis.usable
+def _late_rows(verdict: Verdict) -> int:
+    return verdict.stream.statuses["late"]
+
+
+def _gather(run: LogRun) -> list[_Found]:
+    """Return all findings, the worst first. Of equals, one that has something to say goes first."""
+    found: dict[tuple[str, Trust, str, str], _Found] = {}
+    for name, verdict in run.verdicts.items():
+        for place, findings in enumerate(verdict.columns):
+            for each in findings:
+                key = name, each.trust, each.kind, each.text
+                found.setdefault(key, _Found(each, verdict, [])).places.append(place)
+    return sorted(found.values(), key=lambda each: (each.finding.trust, not each.finding.text))
+
+
+def _lead(worst: _Found, run: LogRun) -> str:
+    finding, verdict, _ = worst
+    if finding.trust == Trust.FULL:  # whatever else was found is only a remark
+        finding = next(each for each in verdict.columns[0] if each.kind == "end")
+    names = [name for name, own in zip(run.log.columns, verdict.columns, strict=True) if own[0].trust == finding.trust]
+    if finding.kind == "unused":
+        return f"{_LEADS[finding.trust]}: no reading of {listed([run.log.columns[k] for k in worst.places])} was used"
+    ending = finding.kind == "end" and finding.trust == Trust.CHECK
+    lead = f"{'Check the end of the estimates' if ending else _LEADS[finding.trust]}: {finding.reason}"
+    if (affected := sum(each.trust == finding.trust for each in run.verdicts.values())) < len(run.verdicts):
+        lead += f" ({affected:,} of {len(run.verdicts):,} streams)"
+    elif len(names) < len(run.log.columns) and len(run.verdicts) == 1 and finding.trust < Trust.PROVISIONAL:
+        lead += f" (only in {listed(names)})"
+    if run.log.choice.clock and finding.trust >= Trust.USABLE:
+        lead += ", provided that the rows are evenly spaced and oldest first"
+    return lead
+
+
+def _tell(found: _Found, run: LogRun) -> str:
+    finding, verdict, places = found
+    stream, text = verdict.stream, finding.text
+    if finding.kind == "end" and verdict.diagnosis.cause == "missing dynamics" and run.streams.chosen:
+        text = text and text.partition(". ")[0] + ". That was the best of the presets, so give --model a TOML file."
+    where = [f"stream {quoted(stream.name)}"] * bool(stream.name)
+    if finding.kind != "end" and len(places) < len(run.log.columns):
+        where.append(f"column{'s' * (len(places) > 1)} {listed([run.log.columns[k] for k in places])}")
+    return f"In {', '.join(where)}: {text}" if where and text else text
+
+
+def _remedy(found: _Found, run: LogRun) -> Step | None:
+    """Return the change that a finding calls for, if an option can make it."""
+    finding, verdict, places = found
+    stream, options = verdict.stream, verdict.stream.filter.options
+    smooth = None if run.smoothed else Step("to let every estimate draw on the whole log", {"--smooth": True})
+    no_gate = None if options.gate is False else Step("if every reading is real", {"--no-gate": True, "--gate": False})
+    if finding.kind == "end":
+        return _remedy_at_the_end(found, run) or (smooth if finding.trust == Trust.PROVISIONAL else None)
+    if finding.kind == "gyro" and stream.spec and stream.spec.B is None:
+        changes = _apart(places, run)
+        gain: Changes = {"--input-gain": f"{finding.gain:g}"}
+        return None if changes is None else Step("to make the gyro agree with the angle", changes | gain)
+    if finding.kind == "lasting":
+        return _correlate("for steadier rates", found, run)
+    if finding.kind in ("copy", "pattern") and verdict.review.tallies[places[0]].pattern > PATTERN:
+        return _other_model(stream, run)
+    if finding.trust > Trust.CHECK:
+        return None
+    if finding.kind == "held":  # without the gate, glitches would pass too
+        return (smooth if any(tally.glitches for tally in verdict.review.tallies) else no_gate) or smooth or no_gate
+    if finding.kind == "trailed" and stream.correlated and not verdict.review.gyros:
+        return Step("if those changes are real", {"--no-correlated": True, "--correlated": False})
+    if finding.kind == "trailed":
+        return smooth or _other_model(stream, run)
+    return no_gate if finding.kind == "dropped" else smooth if finding.kind == "gap" else None
+
+
+def _remedy_at_the_end(found: _Found, run: LogRun) -> Step | None:
+    finding, verdict, places = found
+    cause, stream = verdict.diagnosis.cause if finding.text else None, verdict.stream
+    if cause == "dropped readings" or _delay(stream):
+        return _keep_readings(stream, run)
+    if cause == "correlated error":
+        return _correlate("if the signal is smoother than the estimates", found, run)
+    if cause not in ("missing dynamics", "noise too small", "uneven times"):
+        return None
+    if step := _other_model(stream, run):
+        return step
+    # A pattern that --correlated does not help to forecast is no error of the sensor.
+    outcomes, tallies = verdict.review.with_correlated, verdict.review.tallies
+    may_last = not outcomes or all(outcomes[k].gains or not tallies[k].pattern > PATTERN for k in places)
+    unsaid = stream.filter.options.correlated is None and not stream.correlated and stream.filter.learn
+    if cause != "uneven times" and may_last and unsaid:
+        return _correlate("in case the pattern is the sensor's own lasting error", found, run)
+    good = [k for k in range(len(tallies)) if k not in places]
+    changes = _apart(good, run) if good else None
+    return Step("to keep only the columns that the model fits", changes) if changes else None
+
+
+def _delay(stream: Stream) -> float | None:
+    """Return the --max-delay that a late column needs, if it is more than was given."""
+    late = stream.latest.get("late_channel")
+    return late.value if late and (late.value or 0) > (stream.filter.options.max_delay or 0) else None
+
+
+def _keep_readings(stream: Stream, run: LogRun) -> Step | None:
+    if delay := _delay(stream):
+        return Step("to use the readings that come late", {"--max-delay": f"{delay:g}"})
+    if stream.statuses["late"] > stream.statuses["outlier"]:
+        return None if run.smoothed else Step("to put the rows in time order", {"--smooth": True})
+    gated = stream.filter.options.gate is not False
+    return Step("if every reading is real", {"--no-gate": True, "--gate": False}) if gated else None
+
+
+def _other_model(stream: Stream, run: LogRun) -> Step | None:
+    model, higher = stream.filter.model, _HIGHER_ORDER.get(str(stream.spec and stream.spec.preset))
+    if model.p or model._traits.gps or model._traits.regression or run.log.regressors or run.streams.chosen:
+        return None
+    purpose = "to try a model of higher order" if higher else "to have a model chosen from the log"
+    return Step(purpose, {"--model": higher or AUTO, **{f"--{key}": False for key in PARAMETERS}})
+
+
+def _correlate(purpose: str, found: _Found, run: LogRun) -> Step | None:
+    """The option holds for every column, so it is advised without those that would lose by it."""
+    trials = [verdict.review.with_correlated for verdict in islice(run.verdicts.values(), MOST_TRIED)]
+    losers = {k for outcomes in trials for k, outcome in enumerate(outcomes) if outcome.loses}
+    untried = len(run.log.columns) > 1 and not found.verdict.review.with_correlated
+    kept = found.places if untried else [k for k in range(len(run.log.columns)) if k not in losers]
+    changes = _apart(kept, run) if set(found.places) & set(kept) else None
+    purpose += ", without the columns that could lose by it" * bool(changes)
+    return None if changes is None else Step(purpose, changes | {"--correlated": True, "--no-correlated": False})
+
+
+def _apart(places: list[int], run: LogRun) -> Changes | None:
+    """Return the options that filter these columns without the others, if the model allows that."""
+    log = run.log
+    if len(places) == len(log.columns):
+        return {}
+    if not _separable(run) or len(log.inputs) not in (0, len(log.columns)):
+        return None
+    inputs: Changes = {"--inputs": _list([log.inputs[k] for k in places])} if log.inputs else {}
+    return _only(places, run) | inputs
+
+
+def _separable(run: LogRun) -> bool:
+    """Say whether the model takes any number of columns. One from a file may need them all."""
+    recipe = run.streams.recipe
+    presets = all(table.keys() <= {"preset", *PARAMETERS} and table.get("preset") != "gps" for table in recipe.tables)
+    listed_apart = any(isinstance(value, list) for value in recipe.settings.values())
+    return (run.streams.chosen or presets) and not listed_apart and "sensors" not in recipe.settings
 
 
 def _use_gps(run: LogRun) -> Step | None:
@@ -130,12 +243,10 @@ def _use_clock(run: LogRun) -> Step | None:
 
 
 def _separate(mixture: Mixture, run: LogRun) -> Step:
-    """A model from a file may need all its columns, and may have no table for the new streams."""
+    """A model from a file may have no table for the new streams."""
     log, clock, recipe = run.log, _use_clock(run), run.streams.recipe
     changes = clock.options if clock else {}
-    free = not (recipe.settings.keys() & {"sensors", "wrap"} or log.inputs)
-    free &= run.streams.chosen or all(table.keys() <= {"preset", *PARAMETERS} for table in recipe.tables)
-    free &= not any(table.get("preset") == "gps" for table in recipe.tables)
+    free = _separable(run) and not log.inputs
     changes |= _only(mixture.measured if free else list(range(len(log.columns))), run)
     if not run.streams.chosen and all(table.get("streams", "*") != "*" for table in recipe.tables):
         changes |= {"--model": AUTO}

@@ -19,11 +19,12 @@ from matplotlib.ticker import FuncFormatter
 from streamkf.core.arrays import Array
 from streamkf.offline.run import LogRun
 from streamkf.offline.trace import LAGS, MOST_PANELS, Trace, Traces
+from streamkf.offline.verdict.findings import Trust, Verdict
 from streamkf.reader.dates import DAY
 from streamkf.reader.times import EPOCH_SECONDS
 from streamkf.support.text import printable
 
-MEASURED, OUTLIER, GAP = "0.62", "#d62728", "#f5c451"
+MEASURED, OUTLIER, GAP, DOUBT = "0.62", "#d62728", "#f5c451", "#f08070"
 COLOURS = (
     *("#1f63b4", "#1a8a4a", "#7b4fb0", "#c85a10", "#0f8f9f", "#b5397f"),
     *("#7a7a10", "#7a4a35", "#20307a", "#4d5a66", "#0b5232", "#e0709a"),
@@ -52,6 +53,7 @@ class _Panel(NamedTuple):
     trace: Trace
     channel: int
     colour: str
+    verdict: Verdict
 
     def middle(self, name: str) -> Array:
         low, high = self.extremes(name)
@@ -89,7 +91,13 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     chosen = [pair for pair in measured if pair[0] not in mapped]
     chosen += others[:MOST_PANELS] if len(chosen) + len(others) <= MOST_IN_A_COLUMN or not chosen else []
     panels = [
-        _Panel(_title(trace, trace.drawn[place].name), trace, place, colours.get((trace, place), DERIVED))
+        _Panel(
+            _title(trace, trace.drawn[place].name),
+            trace,
+            place,
+            colours.get((trace, place), DERIVED),
+            run.verdicts[trace.stream.name],
+        )
         for trace, place in chosen
     ]
     learning = [panel for panel in panels if panel.trace.learning and panel.channel < panel.trace.m]
@@ -101,7 +109,13 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     for trace, ax in (
         zip(mapped, parts.pop(0).subplots(1, len(mapped), squeeze=False).flat, strict=True) if mapped else ()
     ):
-        _draw_map(ax, *(_Panel(_title(trace, "track"), trace, place, COLOURS[0]) for place in range(2)))
+        _draw_map(
+            ax,
+            *(
+                _Panel(_title(trace, "track"), trace, place, COLOURS[0], run.verdicts[trace.stream.name])
+                for place in range(2)
+            ),
+        )
 
     axes = list(parts[0].subplots(down, across, sharex=True, squeeze=False).flat)
     clock = _Clock(panels, log.time_name is not None)
@@ -119,7 +133,7 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     title = printable(Path(log.lines.name).name) + ", smoothed" * run.smoothed
     title += f": {channels} channels, of which {len(measured)} are drawn" * (channels > len(measured))
     figure.suptitle(title, x=0.01, horizontalalignment="left", fontweight="bold")
-    figure.legend(handles=_legend(), loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(handles=_legend(), loc="outside lower center", ncols=6, frameon=False)
     return figure
 
 
@@ -181,8 +195,17 @@ def _draw_signal(ax: Axes, panel: _Panel, clock: _Clock) -> None:
     ax.broken_barh(spans, (0, 0.035), transform=ax.get_xaxis_transform(), color=GAP, linewidth=0.6)
     ax.set_title(panel.title, color=panel.colour)
     if panel.channel < panel.trace.m:
-        ax.set_title(panel.trace.stream.filter.diagnose().verdict, loc="right", color="0.4", fontsize=9)
+        _draw_verdict(ax, panel)
+        for finding in panel.verdict.columns[panel.channel]:
+            for run in finding.runs:
+                start, end = clock(np.array([run.t, run.t + run.seconds]))
+                ax.axvspan(start, end, color=DOUBT, alpha=0.25, linewidth=2, zorder=0)
     ax.margins(x=0.005)
+
+
+def _draw_verdict(ax: Axes, panel: _Panel) -> None:
+    doubted = panel.verdict.columns[panel.channel][0].trust <= Trust.CHECK
+    ax.set_title(panel.verdict.label(panel.channel), loc="right", color=OUTLIER if doubted else "0.4", fontsize=9)
 
 
 def _settled_range(panel: _Panel) -> tuple[float, float] | None:
@@ -206,7 +229,7 @@ def _draw_map(ax: Axes, north: _Panel, east: _Panel) -> None:
     ax.set_aspect("equal", "datalim")
     ax.set(xlabel="metres east of the start", ylabel="metres north")
     ax.set_title(north.title, color=north.colour)
-    ax.set_title(north.trace.stream.filter.diagnose().verdict, loc="right", color="0.4", fontsize=9)
+    _draw_verdict(ax, north)
 
 
 def _draw_learning(part: SubFigure, panels: list[_Panel], clock: _Clock) -> None:
@@ -247,4 +270,5 @@ def _legend() -> list[Any]:
         Patch(color=COLOURS[0], alpha=0.2, linewidth=0, label="± 2 deviations"),
         Line2D([], [], linestyle="", marker="x", color=OUTLIER, label="outlier"),
         Patch(color=GAP, label="gap"),
+        Patch(color=DOUBT, alpha=0.25, label="to check"),
     ]

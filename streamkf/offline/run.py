@@ -3,6 +3,7 @@
 import pickle
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -20,6 +21,8 @@ from streamkf.offline.stream import Answers, Rows, Stream
 from streamkf.offline.survey import Survey
 from streamkf.offline.trace import Traces
 from streamkf.offline.unstamped import from_first_stamps
+from streamkf.offline.verdict.findings import Verdict
+from streamkf.offline.verdict.review import Review
 from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
@@ -27,14 +30,17 @@ from streamkf.reader.cells import listed, quoted
 from streamkf.reader.options import NO_COLUMN, Notify
 from streamkf.support.files import writing
 
+MOST_TRIED = 4  # streams on whose first rows an option is tried before it is advised
+
 
 class LogRun:
     """Iterate over it for the CSV, a block at a time. `traces` is given what a plot needs."""
 
     def __init__(self, log: LogReader, plan: Plan, notify: Notify, traces: Traces | None = None) -> None:
-        self.log, self.smoothed = log, plan.smooth
-        self.streams = Streams(plan, log, notify, plotted=traces is not None)
+        self.log, self.smoothed, self.plotted = log, plan.smooth, traces is not None
+        self.streams = Streams(plan, log, notify, self.plotted)
         self.survey = Survey(log)
+        self.reviews: dict[str, Review] = {}
         self.rows = 0
         self._told: set[str] = set()  # the kinds of event that have had a note
         self._notify, self._traces = notify, traces
@@ -45,9 +51,17 @@ class LogRun:
         yield from self._smooth() if self.smoothed else self._filter()
         if not self.rows:
             raise InputError(f"{self.log.lines.name} has no data rows")
+        for review in self.reviews.values():
+            review.close()
         if empty := sorted(self._empty):
             subject = "column {} has" if len(empty) == 1 else "each of the columns {} has"
             self._notify(f"{subject.format(listed(empty))} no value in any row, so it adds nothing")
+
+    @cached_property
+    def verdicts(self) -> dict[str, Verdict]:
+        """Each stream's, once the log has ended."""
+        streams = self.streams.live.items()
+        return {name: Verdict(stream, self.reviews[name], self.log, self.smoothed) for name, stream in streams}
 
     def _blocks(self) -> Iterator[Block]:
         log, blocks = self.log, self.log.as_written()
@@ -107,9 +121,14 @@ class LogRun:
                 self._empty.difference_update(compress(names, np.isfinite(cells).sum(axis=0)))
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
+        numbers = self.rows + 1.0 + np.arange(len(block.y))
         for name, rows in groups.items():
-            stream = self.streams.live[name]
-            answers = method(stream, Rows.of(block).cut(rows))
+            stream, own = self.streams.live[name], Rows.of(block).cut(rows)
+            if name not in self.reviews:
+                tried = len(self.reviews) < MOST_TRIED
+                self.reviews[name] = Review(stream, self.streams.settings(stream.spec) if tried else None)
+            answers, review = method(stream, own), self.reviews[name]
+            (review.add_smoothed if self.smoothed else review.add)(numbers[rows], own, answers)
             kinds, codes = np.unique(answers.status, return_inverse=True)
             statuses[rows] = kinds.astype(object)[codes]  # which shares each word among its rows
             for column, estimates in zip(stream.columns, answers.values.T, strict=True):

@@ -44,7 +44,9 @@ class Answers(NamedTuple):
     """One for each of the stream's columns."""
     status: NDArray[Any]
     outliers: NDArray[np.bool_]
-    """One for each measured column."""
+    innovation: Array
+    innovation_std: Array
+    """These three have one for each measured column. A smoother has no innovations."""
 
 
 @dataclass
@@ -90,18 +92,25 @@ class Stream:
     def follow(self, rows: Rows) -> tuple[Answers, Estimates]:
         """Filter the next rows."""
         age = self._age(rows)
-        result = self.filter.run(**self._samples(rows))
+        result = self.filter.run(**self.samples(rows))
         return self._answers(result, rows, age), result
 
     def smooth(self, rows: Rows, settings: dict[str, Any]) -> Answers:
         """Smooth all of the stream's rows. Its filter is then the one that has seen them."""
         if not self.timed:
             self._age(rows)
-        result = smooth(self.filter.model, **self._samples(rows), **settings)
+        result = smooth(self.filter.model, **self.samples(rows), **settings)
         self.filter = result.filter
         return self._answers(result, rows, math.inf)
 
-    def _samples(self, rows: Rows) -> dict[str, Any]:
+    def in_time_order(self, rows: Rows, size: int) -> list[NDArray[np.intp]]:
+        """Return the places of a whole log's rows as the smoother takes them, in pieces of this size."""
+        stamped = rows.t is not None and self.timed and not np.isnan(rows.t).any()
+        order = np.argsort(rows.t, kind="stable") if stamped and rows.t is not None else np.arange(len(rows.y))
+        return np.split(order, range(size, len(order), size))
+
+    def samples(self, rows: Rows) -> dict[str, Any]:
+        """Return the rows as the arguments of the filter's `run`."""
         if self.filter.model._traits.gps:
             rows = rows._replace(y=gps.readings(rows.y), accuracy=gps.accuracy(rows.accuracy))
         return rows._replace(t=rows.t if self.timed else None)._asdict()
@@ -124,7 +133,12 @@ class Stream:
         self.statuses.update(dict(zip(*map(np.ndarray.tolist, np.unique(status, return_counts=True)), strict=True)))
         used = np.isfinite(rows.y[:, : outliers.shape[1]]) & ~outliers & (status != "late")[:, None]
         self.used.update(np.flatnonzero(used.any(axis=0)).tolist())
-        return Answers(values, status, outliers)
+        innovation = spread = np.broadcast_to(np.nan, rows.y.shape)
+        if isinstance(result, Estimates) and model._traits.gps:
+            innovation = gps.innovations(rows.y, result.predicted, result.innovation)
+        elif isinstance(result, Estimates):
+            innovation, spread = result.innovation, result.innovation_std
+        return Answers(values, status, outliers, innovation, spread)
 
     def _age(self, rows: Rows) -> Array:
         """Return the seconds from the stream's first sample to each of these. Note if even spacing is belied."""

@@ -1,5 +1,6 @@
 """What a run found, for a person: whether to trust it, what to try next, and then the figures."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -8,6 +9,7 @@ import numpy as np
 from streamkf.offline.advice import advise
 from streamkf.offline.run import LogRun
 from streamkf.offline.stream import Stream
+from streamkf.offline.verdict.findings import COPY, Trust, Verdict
 from streamkf.reader.cells import listed
 from streamkf.support.text import printable
 
@@ -17,8 +19,8 @@ TALLEST_GAIN = 6  # and states
 MOST_IN_A_CELL = 4  # figures in one cell of the table; more are given as a range
 
 
-def summarise(run: LogRun, typed: list[str]) -> str:
-    """`typed` holds the command's arguments."""
+def summarise(run: LogRun, typed: list[str], gains: bool = False) -> str:
+    """`typed` holds the command's arguments. `gains` adds the filter's own figures."""
     log, streams = run.log, list(run.streams.live.values())
     many = f" in {len(streams):,} streams" if len(streams) > 1 else ""
     stamps = {None: "", "date": ", timed by dates"}.get(log.time_unit, f", with times read in {log.time_unit}")
@@ -29,11 +31,51 @@ def summarise(run: LogRun, typed: list[str]) -> str:
     if log.choice.unnamed:
         rows.append(("not in --columns", listed(log.choice.unnamed)))
     if many:
-        body = [*_table(streams), "In all:", *_aligned(rows)]
+        body = [*_table(run, gains), "In all:", *_aligned(rows)]
     else:
-        rows = [*_figures(streams[0], run), *rows, ("verdict", streams[0].filter.diagnose().verdict)]
+        rows = [*_figures(streams[0], run, gains), *rows, ("verdict", run.verdicts[streams[0].name].diagnosis.verdict)]
         body = list(_aligned(rows))
-    return "\n".join(printable(line) for line in (*advise(run, typed), "", *_choice(run), head, *body))
+    lines = *advise(run, typed), "", *_whole_log(run), "", *_choice(run), head, *body
+    return "\n".join(map(printable, lines))
+
+
+def _whole_log(run: LogRun) -> Iterator[str]:
+    """Of more columns than can be listed, the worst are."""
+    named = len(run.verdicts) > 1
+    places = [(verdict, j) for verdict in run.verdicts.values() for j in range(len(verdict.columns))]
+    if len(places) > MOST_LISTED:
+        places.sort(key=lambda place: place[0].columns[place[1]][0].trust)
+    rows = [("stream",) * named + ("column", "noise removed", "follows a change in", "verdict")]
+    for verdict, j in places[:MOST_LISTED]:
+        names = (verdict.stream.name,) * named + (run.log.columns[j],)
+        rows.append((*map(printable, names), _removed(verdict, j), _delay(verdict, j, run), verdict.label(j)))
+    yield "Over the whole log:"
+    yield from _aligned(rows)
+    if len(places) > MOST_LISTED:
+        yield f"  and {len(places) - MOST_LISTED:,} more, which are no worse"
+    if run.streams.error_bars or run.plotted:
+        yield "Error bars leave out sensor error that is slower than the signal, such as an offset or a drift."
+
+
+def _removed(verdict: Verdict, j: int) -> str:
+    """Where error lasts, the readings cannot tell how much of it is left, but only how much was taken off."""
+    tally = verdict.review.tallies[j]
+    if not tally.judged or verdict.columns[j][0].trust == Trust.NONE:
+        return "-"
+    if tally.kept > COPY:
+        return "next to none"
+    if verdict.stream.correlated or math.isnan(tally.kept):
+        return f"σ {verdict.size(j, tally.removed)}"
+    elsewhere = " elsewhere" * any(found.runs and found.trust == Trust.CHECK for found in verdict.columns[j])
+    return f"about {min(5 * round(20 * (1 - tally.kept)), 95)}%{elsewhere}"
+
+
+def _delay(verdict: Verdict, j: int, run: LogRun) -> str:
+    """An estimate that takes the share K of each innovation has (1 - K)ⁿ of a step left after n readings."""
+    tally = verdict.review.tallies[j]
+    if run.smoothed or not 0 < tally.gain < 1 - 1 / math.e:
+        return "no lag" if run.smoothed else "one reading" if tally.gain > 0 else "-"
+    return verdict.span(-tally.interval / math.log(1 - tally.gain)) if tally.interval > 0 else "-"
 
 
 def _choice(run: LogRun) -> Iterator[str]:
@@ -44,7 +86,7 @@ def _choice(run: LogRun) -> Iterator[str]:
         yield from (*report(run.streams.recipe, run.log.columns, periods), "")
 
 
-def _figures(stream: Stream, run: LogRun) -> Iterator[tuple[str, str]]:
+def _figures(stream: Stream, run: LogRun, gains: bool) -> Iterator[tuple[str, str]]:
     filter, columns, noise = stream.filter, run.log.columns, stream.filter.noise()
     unstamped = not (run.log.time_name or stream.period_given)
     yield "period", "1 row" if unstamped else f"{filter.model.dt:.6g} s" + ", at uneven times" * (not stream.regular)
@@ -58,13 +100,13 @@ def _figures(stream: Stream, run: LogRun) -> Iterator[tuple[str, str]]:
         yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}"
         yield "coefficients", ", ".join(f"{name} {x:.4g}" for name, x in zip(stream.states, filter.state, strict=True))
     elif len(columns) <= WIDEST_GAIN and filter.model.n <= TALLEST_GAIN and not unused:
-        yield from (("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream)))
+        yield from (("gain L" * (i == 0), line) for i, line in enumerate(_gain_lines(stream) if gains else ()))
         yield "sensor noise", f"σ {_named(columns, np.diag(noise.R))}" + ", roughly" * (not noise.identifiable)
-        if noise.identifiable:
+        if gains and noise.identifiable:
             yield "process noise", f"σ {_named(stream.states, np.diag(noise.Q))}"
     else:
         figures = [
-            (printable(name), f"gain H K {gain:.3g}", f"sensor noise σ {size:.3g}")
+            (printable(name), *[f"gain H K {gain:.3g}"] * gains, f"sensor noise σ {size:.3g}")
             for name, gain, size in zip(columns, *_by_channel(stream), strict=True)
             if name not in unused
         ]
@@ -109,7 +151,8 @@ def _gain_lines(stream: Stream) -> Iterator[str]:
     return (line.strip() for line in _aligned([(name, *(f"{value: .4g}" for value in row)) for name, row in rows]))
 
 
-def _table(streams: list[Stream]) -> Iterator[str]:
+def _table(run: LogRun, gains: bool) -> Iterator[str]:
+    streams = list(run.streams.live.values())
     rows: list[tuple[str, ...]] = [
         ("stream", "rows", "period", "gain H K", "sensor noise σ", "gaps", "missing", "outliers", "late", "verdict")
     ]
@@ -117,8 +160,16 @@ def _table(streams: list[Stream]) -> Iterator[str]:
         filter, statuses = stream.filter, stream.statuses
         counts = [f"{n:,}" for n in (_gaps(stream), statuses["missing"], statuses["outlier"], statuses["late"])]
         found = f"{filter.model.dt:.6g} s", *map(_listed, _by_channel(stream))
-        rows.append((printable(stream.name), f"{statuses.total():,}", *found, *counts, filter.diagnose().verdict))
-    yield from _aligned(rows)
+        rows.append(
+            (
+                printable(stream.name),
+                f"{statuses.total():,}",
+                *found,
+                *counts,
+                run.verdicts[stream.name].diagnosis.verdict,
+            )
+        )
+    yield from _aligned(rows if gains else [row[:3] + row[4:] for row in rows])
     if len(streams) > MOST_LISTED:
         yield f"  and {len(streams) - MOST_LISTED:,} more streams"
 

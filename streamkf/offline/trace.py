@@ -62,9 +62,7 @@ class Trace:
     def add_smoothed(self, rows: Rows, answers: Answers) -> None:
         """Take a whole log, in any order."""
         self.learning = False
-        stamped = rows.t is not None and self.stream.timed and not np.isnan(rows.t).any()
-        order = np.argsort(rows.t, kind="stable") if stamped and rows.t is not None else np.arange(len(rows.y))
-        for piece in np.split(order, range(PIECE, len(order), PIECE)):
+        for piece in self.stream.in_time_order(rows, PIECE):
             self._add(rows.cut(piece), Answers._make(part[piece] for part in answers), {})
 
     def shift(self, start: float) -> None:

@@ -1,4 +1,4 @@
-"""The library's advice in the command line's words."""
+"""The library's advice and figures in the command line's words."""
 
 import re
 
@@ -10,6 +10,7 @@ _OPTIONS = {
     "set correlated=True": "give --correlated",
     "set max_delay = ": "give --max-delay ",
 }
+_UNITS = (31_557_600, "years"), (86_400, "days"), (3600, "h"), (60, "min"), (1, "s"), (1e-3, "ms")
 
 
 def for_the_command(text: str, stream: Stream, columns: list[str]) -> str:
@@ -19,3 +20,14 @@ def for_the_command(text: str, stream: Stream, columns: list[str]) -> str:
     if stream.filter.model._traits.gps:
         return re.sub(r"channel \d+", "the position", text)
     return re.sub(r"channel (\d+)", lambda match: f"column {quoted(columns[int(match[1])])}", text)
+
+
+def duration(seconds: float, timed: bool = True) -> str:
+    """Spell a time to two digits. Where a log has no times, a row stands for a second.
+
+    >>> duration(0.042), duration(5400), duration(180_000), duration(12, timed=False)
+    ('42 ms', '90 min', '2.1 days', '12 rows')
+    """
+    size, unit = next(((size, unit) for size, unit in _UNITS if seconds >= 2 * size), (1e-6, "µs"))
+    size, unit = (1, "rows") if not timed else (1, "s") if 0.1 <= seconds < 2 else (size, unit)
+    return f"{float(f'{seconds / size:.2g}'):,g} {unit}"
