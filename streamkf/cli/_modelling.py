@@ -11,7 +11,7 @@ import click
 from streamkf.errors import InputError
 
 if TYPE_CHECKING:
-    from streamkf.offline.recipe import Recipe
+    from streamkf.offline.model_tables import Recipe
     from streamkf.offline.saved import SavedRun
     from streamkf.reader import ReadOptions
 
@@ -112,7 +112,7 @@ def make_recipe(
 ) -> "Recipe":
     """Return what the options ask for. A resumed run keeps the model and the settings that they do not replace."""
     from streamkf.core.spec import PARAMETERS
-    from streamkf.offline.recipe import AUTO, PRESETS, Recipe
+    from streamkf.offline.model_tables import AUTO, PRESETS, Recipe
 
     given = {key: value for key, value in options.items() if value is not None}
     before = resumed and resumed.recipe
@@ -146,7 +146,7 @@ def model_file(model: str | None) -> str | None:
 
 
 def _preset(model: str | None) -> str | None:
-    from streamkf.offline.recipe import AUTO, PRESETS
+    from streamkf.offline.model_tables import AUTO, PRESETS
 
     name = (model or "").lower().replace("_", "-")
     return name if name in (*PRESETS, AUTO) else None

@@ -42,7 +42,7 @@ def command(config: Path) -> None:
 
 def _check_models(path: Path) -> None:
     from streamkf.cli._warm_up import compile_loudly
-    from streamkf.offline.recipe import Recipe, try_out
+    from streamkf.offline.model_tables import Recipe, try_out
     from streamkf.service.config import blame
 
     specs = Recipe.from_file(str(path), None).specs()

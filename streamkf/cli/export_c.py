@@ -61,7 +61,7 @@ def _from_store(path: str, stream: str | None) -> "AdaptiveFilter":
 def _from_file(path: str, stream: str | None) -> tuple["AdaptiveFilter", list[str], list[str]]:
     from streamkf.offline import saved
     from streamkf.offline.columns import state_names
-    from streamkf.offline.recipe import spec_for
+    from streamkf.offline.model_tables import spec_for
 
     run = saved.load(path)
     chosen = _choose(path, stream, run.filters)

@@ -20,9 +20,9 @@ from streamkf.errors import InputError
 from streamkf.support.files import Replacement, require_apart, writing
 
 if TYPE_CHECKING:
-    from streamkf.offline.roster import Plan
     from streamkf.offline.run import LogRun
     from streamkf.offline.saved import SavedRun
+    from streamkf.offline.stream_table import Plan
     from streamkf.reader import ReadOptions
     from streamkf.reader.lines import Lines
 
@@ -70,10 +70,10 @@ def command(
         streamkf filter track.csv --model constant-velocity --columns x,y --time t -o out.csv --plot out.png
     """
     from streamkf.cli._warm_up import compile_loudly
-    from streamkf.offline.places import keep_position
+    from streamkf.offline.plot_data import Traces
+    from streamkf.offline.position_columns import keep_position
     from streamkf.offline.run import LogRun
     from streamkf.offline.summary import summarise
-    from streamkf.offline.trace import Traces
     from streamkf.reader import LogReader
     from streamkf.reader.lines import Lines
 
@@ -122,7 +122,7 @@ def _plan(
     reading: "ReadOptions", resume: str | None, dt: float | None, error_bars: bool, smooth: bool, **rest: Any
 ) -> "Plan":
     from streamkf.offline import saved
-    from streamkf.offline.roster import Plan
+    from streamkf.offline.stream_table import Plan
 
     if smooth and resume:
         raise InputError("--smooth learns from the whole log, so it cannot --resume. Give it the logs joined into one")

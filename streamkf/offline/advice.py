@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamkf.core.spec import PARAMETERS
-from streamkf.offline.recipe import AUTO
+from streamkf.offline.model_tables import AUTO
 from streamkf.offline.run import MOST_TRIED, LogRun
 from streamkf.offline.stream import Stream
-from streamkf.offline.survey import Mixture
+from streamkf.offline.unused_columns import Mixture
 from streamkf.offline.verdict.findings import PATTERN, Finding, Trust, Verdict
 from streamkf.reader.cells import listed, quoted
+from streamkf.results import Diagnosis
 
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 _HIGHER_ORDER = {"random-walk": "constant-velocity"}
@@ -42,6 +43,10 @@ class Step(NamedTuple):
     options: Changes
 
 
+_SMOOTH = Step("to let every estimate draw on the whole log", {"--smooth": True})
+_NO_GATE = Step("if every reading is real", {"--no-gate": True, "--gate": False})
+
+
 class _Found(NamedTuple):
     """A finding, and the columns of a stream that share it."""
 
@@ -55,7 +60,8 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     found, mixture = _gather(run), run.survey.mixture()
     verdicts, worst = list(run.verdicts.values()), found[0]
     statuses = sum((each.stream.statuses for each in verdicts), Counter[str]())
-    trust, remedies = worst.finding.trust, (_remedy(each, run) for each in found)
+    delays = (_keep_readings(each.stream, run) for each in verdicts if _delay(each.stream))
+    trust, remedies = worst.finding.trust, chain(delays, (_remedy(each, run) for each in found))
     told = [text for each in found if (text := _tell(each, run))]
     first: Step | None = None
     if mixture:
@@ -64,7 +70,7 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     elif statuses["late"] > MANY_UNUSED * run.rows:
         lead = f"{_LEADS[Trust.NONE]}: {statuses['late']:,} rows repeat a stamp or are out of order, and are unused"
         told, late = ["If several sensors share the log, give --stream-column."], max(verdicts, key=_late_rows)
-        remedies = (step for step in chain([_keep_readings(late.stream, run)], remedies))
+        remedies = chain([_keep_readings(late.stream, run)], remedies)
     elif trust and statuses["outlier"] > MANY_UNUSED * run.rows:
         lead = f"{_LEADS[Trust.CHECK]}: {statuses['outlier']:,} rows had a reading rejected as an outlier"
     elif trust and any(each.stream.slipped for each in verdicts):
@@ -132,16 +138,15 @@ def _remedy(found: _Found, run: LogRun) -> Step | None:
     """Return the change that a finding calls for, if an option can make it."""
     finding, verdict, places = found
     stream, options = verdict.stream, verdict.stream.filter.options
-    smooth = None if run.smoothed else Step("to let every estimate draw on the whole log", {"--smooth": True})
-    no_gate = None if options.gate is False else Step("if every reading is real", {"--no-gate": True, "--gate": False})
+    smooth, no_gate = None if run.smoothed else _SMOOTH, None if options.gate is False else _NO_GATE
     if finding.kind == "end":
-        return _remedy_at_the_end(found, run) or (smooth if finding.trust == Trust.PROVISIONAL else None)
+        return remedy(verdict.diagnosis, stream, run) if finding.text or finding.trust == Trust.PROVISIONAL else None
     if finding.kind == "gyro" and stream.spec and stream.spec.B is None:
         changes = _apart(places, run)
         gain: Changes = {"--input-gain": f"{finding.gain:g}"}
         return None if changes is None else Step("to make the gyro agree with the angle", changes | gain)
     if finding.kind == "lasting":
-        return _correlate("for steadier rates", found, run)
+        return _correlate("for steadier rates", verdict, places, run)
     if finding.kind in ("copy", "pattern") and verdict.review.tallies[places[0]].pattern > PATTERN:
         return _other_model(stream, run)
     if finding.trust > Trust.CHECK:
@@ -155,13 +160,16 @@ def _remedy(found: _Found, run: LogRun) -> Step | None:
     return no_gate if finding.kind == "dropped" else smooth if finding.kind == "gap" else None
 
 
-def _remedy_at_the_end(found: _Found, run: LogRun) -> Step | None:
-    finding, verdict, places = found
-    cause, stream = verdict.diagnosis.cause if finding.text else None, verdict.stream
-    if cause == "dropped readings" or _delay(stream):
+def remedy(diagnosis: Diagnosis, stream: Stream, run: LogRun) -> Step | None:
+    """Return the change that the filter's own diagnosis calls for, if an option can make it."""
+    cause, verdict = diagnosis.cause, run.verdicts[stream.name]
+    places = sorted(verdict.blamed)
+    if cause == "dropped readings":
         return _keep_readings(stream, run)
     if cause == "correlated error":
-        return _correlate("if the signal is smoother than the estimates", found, run)
+        return _correlate("if the signal is smoother than the estimates", verdict, places, run)
+    if cause == "too few samples" and not diagnosis.usable and not run.smoothed:
+        return _SMOOTH
     if cause not in ("missing dynamics", "noise too small", "uneven times"):
         return None
     if step := _other_model(stream, run):
@@ -171,7 +179,7 @@ def _remedy_at_the_end(found: _Found, run: LogRun) -> Step | None:
     may_last = not outcomes or all(outcomes[k].gains or not tallies[k].pattern > PATTERN for k in places)
     unsaid = stream.filter.options.correlated is None and not stream.correlated and stream.filter.learn
     if cause != "uneven times" and may_last and unsaid:
-        return _correlate("in case the pattern is the sensor's own lasting error", found, run)
+        return _correlate("in case the pattern is the sensor's own lasting error", verdict, places, run)
     good = [k for k in range(len(tallies)) if k not in places]
     changes = _apart(good, run) if good else None
     return Step("to keep only the columns that the model fits", changes) if changes else None
@@ -188,8 +196,7 @@ def _keep_readings(stream: Stream, run: LogRun) -> Step | None:
         return Step("to use the readings that come late", {"--max-delay": f"{delay:g}"})
     if stream.statuses["late"] > stream.statuses["outlier"]:
         return None if run.smoothed else Step("to put the rows in time order", {"--smooth": True})
-    gated = stream.filter.options.gate is not False
-    return Step("if every reading is real", {"--no-gate": True, "--gate": False}) if gated else None
+    return None if stream.filter.options.gate is False else _NO_GATE
 
 
 def _other_model(stream: Stream, run: LogRun) -> Step | None:
@@ -200,13 +207,13 @@ def _other_model(stream: Stream, run: LogRun) -> Step | None:
     return Step(purpose, {"--model": higher or AUTO, **{f"--{key}": False for key in PARAMETERS}})
 
 
-def _correlate(purpose: str, found: _Found, run: LogRun) -> Step | None:
+def _correlate(purpose: str, verdict: Verdict, places: list[int], run: LogRun) -> Step | None:
     """The option holds for every column, so it is advised without those that would lose by it."""
-    trials = [verdict.review.with_correlated for verdict in islice(run.verdicts.values(), MOST_TRIED)]
+    trials = [each.review.with_correlated for each in islice(run.verdicts.values(), MOST_TRIED)]
     losers = {k for outcomes in trials for k, outcome in enumerate(outcomes) if outcome.loses}
-    untried = len(run.log.columns) > 1 and not found.verdict.review.with_correlated
-    kept = found.places if untried else [k for k in range(len(run.log.columns)) if k not in losers]
-    changes = _apart(kept, run) if set(found.places) & set(kept) else None
+    untried = len(run.log.columns) > 1 and not verdict.review.with_correlated
+    kept = places if untried else [k for k in range(len(run.log.columns)) if k not in losers]
+    changes = _apart(kept, run) if set(places) & set(kept) else None
     purpose += ", without the columns that could lose by it" * bool(changes)
     return None if changes is None else Step(purpose, changes | {"--correlated": True, "--no-correlated": False})
 

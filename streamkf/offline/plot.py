@@ -17,8 +17,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from streamkf.core.arrays import Array
+from streamkf.offline.plot_data import LAGS, MOST_PANELS, Trace, Traces
 from streamkf.offline.run import LogRun
-from streamkf.offline.trace import LAGS, MOST_PANELS, Trace, Traces
 from streamkf.offline.verdict.findings import Trust, Verdict
 from streamkf.reader.dates import DAY
 from streamkf.reader.times import EPOCH_SECONDS

@@ -16,11 +16,11 @@ from streamkf.errors import InputError
 from streamkf.offline import writer
 from streamkf.offline.columns import distinct
 from streamkf.offline.lookahead import Lookahead, Places, by_stream
-from streamkf.offline.roster import Plan, Streams
+from streamkf.offline.plot_data import Traces
 from streamkf.offline.stream import Answers, Rows, Stream
-from streamkf.offline.survey import Survey
-from streamkf.offline.trace import Traces
+from streamkf.offline.stream_table import Plan, Streams
 from streamkf.offline.unstamped import from_first_stamps
+from streamkf.offline.unused_columns import Survey
 from streamkf.offline.verdict.findings import Verdict
 from streamkf.offline.verdict.review import Review
 from streamkf.offline.wording import for_the_command

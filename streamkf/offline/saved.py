@@ -13,7 +13,7 @@ import msgspec
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
-from streamkf.offline.recipe import Recipe
+from streamkf.offline.model_tables import Recipe
 
 MAGIC = b"SKFL"
 VERSION = 1

@@ -80,7 +80,7 @@ def _delay(verdict: Verdict, j: int, run: LogRun) -> str:
 
 def _choice(run: LogRun) -> Iterator[str]:
     if run.streams.chosen:
-        from streamkf.offline.choosing import report
+        from streamkf.offline.auto_model import report
 
         periods = {name: stream.filter.model.dt for name, stream in run.streams.live.items()}
         yield from (*report(run.streams.recipe, run.log.columns, periods), "")

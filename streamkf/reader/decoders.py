@@ -9,6 +9,7 @@ import msgspec
 
 from streamkf.reader.cells import quoted, trim, undecoded
 from streamkf.reader.layout import is_remark
+from streamkf.reader.nmea import Fixes, is_nmea
 from streamkf.reader.numbers import is_missing, is_number
 from streamkf.reader.records import Record
 
@@ -82,3 +83,8 @@ class Labels:
                 value = f"{value} {unit or 'without its unit'}"
             record[key] = value
         return record if any(key in self._units or is_missing(value) for key, value in record.items()) else None
+
+
+def nmea_decoder(body: list[str]) -> Fixes | None:
+    """Return a reader of the fixes, if these lines are NMEA."""
+    return Fixes(body) if is_nmea(body) else None

@@ -21,6 +21,7 @@ from streamkf.reader.options import ReadOptions
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
 SEPARATORS = ("\t", ";", ",", "|", ONE_COLUMN, " ")  # on a tie, the one less likely to be there by chance goes first
 LINES_JUDGED = 40  # the last lines of the head: beyond any title, and enough to outvote a few odd rows
+UNIT_ROWS = 2  # taken for units while no value has come: loggers write the units, and some how each was sampled
 _HINT = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _UNIT = re.compile(
     r"|-|%.*|[(\[].*[)\]]|[°º].*|[-+]?\.?\d.*|[kcmunhMµμ]?(s|m|g|V|A|W|Pa|Hz|bar|N|Nm|Wh|Ah|VA|Ω)|RN|dB\w?"
@@ -243,7 +244,7 @@ def _below(lines: list[str], separator: str, header: int, options: ReadOptions) 
     units, start = [""] * len(names), header + 1
     # A dash is a column without a unit, unless the rows below use it for a missing value.
     dashes = sum("-" in map(trim, split(lines[i], separator)) for i in after)
-    for index, row in zip(after, rows if valued else rows[:2], strict=False):
+    for index, row in zip(after, rows if valued else rows[:UNIT_ROWS], strict=False):
         cells = [row[i] for i in columns if i < len(row)]
         labels = [cell for cell in cells if not is_gap(cell, options) or (cell == "-" and dashes == 1)]
         spoilt = len(valued) < 2 and (_has_value(row) or any(map(LOOSE_NUMBER.search, labels)))

@@ -13,14 +13,14 @@ from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.reader.block import Block, stream_names
 from streamkf.reader.cells import CellError, Cells, quoted, trim, undecoded
-from streamkf.reader.choice import ROWS_JUDGED, choose, filled_cells
+from streamkf.reader.date_parts import Parts
+from streamkf.reader.default_columns import ROWS_JUDGED, choose, filled_cells
 from streamkf.reader.lines import Lines
 from streamkf.reader.names import as_typed, matches, spellings
+from streamkf.reader.newest_first import oldest_first
 from streamkf.reader.numbers import Numbers, marks_that_fit, proven_mark
 from streamkf.reader.opening import open_table
 from streamkf.reader.options import INTERCEPT, NO_COLUMN, Notify, ReadOptions
-from streamkf.reader.order import oldest_first
-from streamkf.reader.parts import Parts
 from streamkf.reader.times import Times
 
 LARGEST_INPUT = 1e100  # the filter's own limit. A wild measurement is an outlier, but an input cannot be checked

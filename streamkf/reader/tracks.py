@@ -10,8 +10,8 @@ import msgspec
 
 from streamkf.errors import InputError
 from streamkf.reader.cells import quoted
-from streamkf.reader.markup import records
 from streamkf.reader.source import Source
+from streamkf.reader.xml_records import elements
 from streamkf.support.files import writing
 
 _ROOTS = "gpx", "TrainingCenterDatabase"
@@ -22,7 +22,7 @@ _AS_IN_GPX = {"Time": "time", "LatitudeDegrees": "lat", "LongitudeDegrees": "lon
 
 def read_tracks(file: IO[bytes], source: Source) -> Iterator[bytes]:
     """Yield the track points. They wait in a temporary file, since only the end shows if there are several tracks."""
-    found = records(file, source, {*_TRACKS, *_POINTS, *_PLANS})
+    found = elements(file, source, {*_TRACKS, *_POINTS, *_PLANS})
     if (root := next(found)[0]) not in _ROOTS:
         raise InputError(f"{source.name} is XML of the kind {quoted(root)}. Only GPX and TCX can be read")
     plans: Counter[str] = Counter()

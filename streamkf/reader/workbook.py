@@ -12,9 +12,9 @@ from itertools import islice
 from typing import IO, Any
 
 from streamkf.reader.cells import quoted
-from streamkf.reader.markup import records
 from streamkf.reader.numbers import is_number
 from streamkf.reader.source import LARGEST_PART, Source
+from streamkf.reader.xml_records import elements
 
 ROWS_JUDGED = 50  # of each sheet, to tell a table from a cover page
 WIDEST_PADDED = 256  # columns: a stray format can make a sheet claim thousands
@@ -31,7 +31,7 @@ def read_xlsx(file: IO[bytes], archive: zipfile.ZipFile, source: Source) -> Iter
         if part.filename.endswith((".xml", ".rels")) and not part.filename.startswith(("xl/calc", "xl/pivot")):
             source.require_small(0 if part.filename.startswith("xl/worksheets/") else part.file_size)
             with archive.open(part) as inside:
-                cells = (cell for _, cell in records(inside, source, ("row", "si"), inner="c") if "f" in cell)
+                cells = (cell for _, cell in elements(inside, source, ("row", "si"), inner="c") if "f" in cell)
                 values = (cell.get("v", "text" * (cell.get("t") == "str")) for cell in cells)
                 formulas[part.filename] = Counter(value if value in ("", "0") else "other" for value in values)
 

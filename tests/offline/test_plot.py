@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import acf
 
 from streamkf import AdaptiveFilter, Model
-from streamkf.offline import plot, trace
-from streamkf.offline.recipe import Recipe
-from streamkf.offline.roster import Plan
+from streamkf.offline import plot, plot_data
+from streamkf.offline.model_tables import Recipe
 from streamkf.offline.run import LogRun
+from streamkf.offline.stream_table import Plan
 from streamkf.reader import LogReader, ReadOptions, lines
 from streamkf.simulation import simulate
 from tests.offline.rig import figures, filtered, write_log
@@ -19,7 +19,7 @@ WALK = simulate(Model.random_walk(), 0.1, 1.0, 4000, seed=5)
 
 def traced(t, y):
     write_log("log.csv", t=t, x=y)
-    traces = trace.Traces()
+    traces = plot_data.Traces()
     with LogReader("log.csv", ReadOptions(time=("t",))) as log:
         run = LogRun(log, Plan(Recipe([{"preset": "random-walk"}])), print, traces)
         list(run)
@@ -65,18 +65,18 @@ def test_the_band_covers_the_truth_as_two_deviations_do():
 
 
 def test_a_long_log_is_thinned_but_keeps_its_extremes_and_its_autocorrelation(monkeypatch):
-    monkeypatch.setattr(trace, "MOST_BUCKETS", 300)
+    monkeypatch.setattr(plot_data, "MOST_BUCKETS", 300)
     monkeypatch.setattr(lines, "CHUNK", 5000)
     *_, kept = traced(range(4000), WALK.y[:, 0])
     buckets = WALK.y.reshape(-1, 16)
     assert_allclose(kept.extremes("measured", 0), (buckets.min(axis=1), buckets.max(axis=1)))
     result = AdaptiveFilter(Model.random_walk()).run(WALK.y)
-    expected = acf(np.clip(result.innovation / result.innovation_std, -4, 4)[:, 0], nlags=trace.LAGS)[1:]
+    expected = acf(np.clip(result.innovation / result.innovation_std, -4, 4)[:, 0], nlags=plot_data.LAGS)[1:]
     assert_allclose(kept.autocorrelation(0)[0], expected, atol=2e-3)
 
 
 def test_at_uneven_times_only_a_real_pause_is_a_gap_and_a_slow_stretch_is_not_thinned(monkeypatch):
-    monkeypatch.setattr(trace, "MOST_BUCKETS", 300)
+    monkeypatch.setattr(plot_data, "MOST_BUCKETS", 300)
     intervals = np.r_[np.random.default_rng(0).uniform(0.001, 0.02, 3900), np.full(100, 30.0)]
     intervals[2000] = 5
     t = np.cumsum(intervals)

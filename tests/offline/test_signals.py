@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamkf.offline import roster
+from streamkf.offline import stream_table
 from streamkf.reader import LogReader, ReadOptions
 from tests.offline.rig import LOGS, figures, filtered, numbers, streamkf, suggested, write_log
 
@@ -110,8 +110,8 @@ def test_a_fix_quality_of_7_leaves_the_position_to_rmc_or_is_named(kinds):
 
 
 def test_too_many_streams_are_refused_before_their_filters_are_made(monkeypatch):
-    made, real = [], roster.AdaptiveFilter
-    monkeypatch.setattr(roster, "AdaptiveFilter", lambda *given, **more: made.append(1) or real(*given, **more))
+    made, real = [], stream_table.AdaptiveFilter
+    monkeypatch.setattr(stream_table, "AdaptiveFilter", lambda *given, **more: made.append(1) or real(*given, **more))
     Path("log.csv").write_text("id,y\n" + "".join(f"{k},1\n" for k in range(100_001)))
     result = streamkf("filter log.csv --model random-walk --stream-column id")
     assert (result.code, "more than the limit of 100000" in result.err, len(made)) == (2, True, 0)

@@ -7,8 +7,6 @@ from datetime import UTC, datetime
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
 from streamkf import gps
 from streamkf.core.structure import blocks
 from streamkf.offline.stream import Stream
@@ -59,7 +57,7 @@ class Verdict:
     def __init__(self, stream: Stream, review: Review, log: LogReader, smoothed: bool) -> None:
         self.stream, self.review, self._log, self._smoothed = stream, review, log, smoothed
         self.diagnosis = stream.filter.diagnose()
-        self._blamed = self._blame(self.diagnosis)
+        self.blamed = self._blame(self.diagnosis)
         found = [list(self._find(j)) for j in range(len(review.tallies))]
         if stream.filter.model._traits.gps:  # a position is one thing, so the worse direction stands for both
             mildest_first = sorted(found[0] + found[1], key=lambda each: (-each.trust, each.runs[:1]))
@@ -75,7 +73,7 @@ class Verdict:
         return f"{_figure(value * METRES * (math.cos(math.radians(north.y[0])) if column and north else 1))} m"
 
     def _blame(self, diagnosis: Diagnosis) -> set[int]:
-        """Return the columns that the filter's own verdict is about: those it names, and any that share their states."""
+        """Return the columns that the filter's own verdict is about: those it names, and any that share a state."""
         model, tallies = self.stream.filter.model, self.review.tallies
         named = {int(number) for number in re.findall(r"channel (\d+)", diagnosis.advice)}
         if diagnosis.cause == "missing dynamics" and named and not self.stream.correlated:
@@ -103,10 +101,10 @@ class Verdict:
     def _at_the_end(self, j: int) -> Finding:
         diagnosis, cause = self.diagnosis, self.diagnosis.cause
         usable = "nothing speaks against the model, and more rows would make them better still"
-        if j not in self._blamed and (diagnosis.verdict == "model does not fit" or cause == "no readings"):
+        if j not in self.blamed and (diagnosis.verdict == "model does not fit" or cause == "no readings"):
             return Finding(Trust.USABLE, "end", "usable", usable)
         text = for_the_command(diagnosis.advice, self.stream, self._log.columns)
-        text *= j in self._blamed and cause not in (None, "too few samples")
+        text *= j in self.blamed and cause not in (None, "too few samples")
         if diagnosis.verdict == "converged":
             return Finding(Trust.FULL, "end", "good", "the filter has converged, and the model fits", text)
         if diagnosis.verdict == "learning" and cause == "no readings":

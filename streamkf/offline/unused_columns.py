@@ -12,11 +12,11 @@ import numpy as np
 
 from streamkf import gps
 from streamkf.core.arrays import Array
-from streamkf.offline.places import find_position
+from streamkf.offline.position_columns import find_position
 from streamkf.reader import Block, LogReader
 from streamkf.reader.cells import CellError, trim, undecoded
 from streamkf.reader.names import as_typed, words
-from streamkf.reader.order import BACKWARDS
+from streamkf.reader.newest_first import BACKWARDS
 
 MOST_LABELS = 16  # columns that are watched for the names of signals
 MOST_JUDGED = 4  # measured columns in which a mixture is looked for

@@ -14,13 +14,13 @@ from streamkf.model import Model, alike
 from streamkf.offline import saved
 from streamkf.offline.columns import Column, output_columns, state_names
 from streamkf.offline.lookahead import Lookahead
-from streamkf.offline.recipe import MOST_CHANNELS, Recipe, Sizes, build_model, require_fit, short_period, spec_for
+from streamkf.offline.model_tables import MOST_CHANNELS, Recipe, Sizes, build_model, require_fit, short_period, spec_for
 from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
 from streamkf.reader.names import fold
+from streamkf.reader.newest_first import BACKWARDS
 from streamkf.reader.options import Notify
-from streamkf.reader.order import BACKWARDS
 from streamkf.reader.period import Period, find_period
 from streamkf.streams.rules import ModelTable
 
@@ -106,7 +106,7 @@ class Streams:
                 self._notify(f"the stamps repeat or come in bursts, so the rows count as evenly spaced{hint}")
 
     def _choose(self, ahead: Lookahead) -> None:
-        from streamkf.offline.choosing import complete  # which loads much of SciPy
+        from streamkf.offline.auto_model import complete  # which loads much of SciPy
 
         self.recipe = complete(self.recipe, ahead.first_rows(self._notify), self._log.columns, self._plan.dt)
         self._specs = self.recipe.specs()

@@ -10,12 +10,12 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.reader.cells import CellError, Table, listed, plain, quoted, trim
+from streamkf.reader.date_parts import is_whole, roles_of
 from streamkf.reader.dates import is_stamp
 from streamkf.reader.layout import is_gap
 from streamkf.reader.names import as_typed, is_time_name, spellings, words
 from streamkf.reader.numbers import Numbers, marks_that_fit
 from streamkf.reader.options import Notify, ReadOptions
-from streamkf.reader.parts import is_whole, roles_of
 from streamkf.reader.times import RECENT
 
 ROWS_JUDGED = 200  # filled cells that show what a column holds

@@ -14,7 +14,7 @@ from streamkf.choice.contest import choose_axis, fit_cycle
 from streamkf.core.spec import Axis
 from streamkf.errors import InputError
 from streamkf.offline.lookahead import sensor_intervals
-from streamkf.offline.recipe import AUTO, Recipe
+from streamkf.offline.model_tables import AUTO, Recipe
 from streamkf.offline.stream import Rows
 from streamkf.options import Options
 from streamkf.reader.cells import quoted
