@@ -249,12 +249,15 @@ def _use_clock(run: LogRun) -> Step | None:
     return Step("to place the rows by their stamps", {"--time": _list(clock)}) if clock else None
 
 
-def _separate(mixture: Mixture, run: LogRun) -> Step:
-    """A model from a file may have no table for the new streams."""
+def _separate(mixture: Mixture, run: LogRun) -> Step | None:
+    """A model from a file may have no table for the new streams, or need the column that names them."""
     log, clock, recipe = run.log, _use_clock(run), run.streams.recipe
     changes = clock.options if clock else {}
     free = _separable(run) and not log.inputs
-    changes |= _only(mixture.measured if free else list(range(len(log.columns))), run)
+    places = mixture.measured if free else list(range(len(log.columns)))
+    if set(mixture.names) & set(log.typed(places)):
+        return None
+    changes |= _only(places, run)
     if not run.streams.chosen and all(table.get("streams", "*") != "*" for table in recipe.tables):
         changes |= {"--model": AUTO}
     return Step("to filter each by itself", changes | {"--stream-column": [*log.stream_columns, *mixture.names]})

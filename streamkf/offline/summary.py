@@ -60,10 +60,10 @@ def _whole_log(run: LogRun) -> Iterator[str]:
 def _removed(verdict: Verdict, j: int) -> str:
     """Where error lasts, the readings cannot tell how much of it is left, but only how much was taken off."""
     tally = verdict.review.tallies[j]
-    if not tally.judged or verdict.columns[j][0].trust == Trust.NONE:
-        return "-"
     if tally.kept > COPY:
         return "next to none"
+    if not tally.judged or verdict.columns[j][0].trust == Trust.NONE:
+        return "-"
     if verdict.stream.correlated or math.isnan(tally.kept):
         return f"σ {verdict.size(j, tally.removed)}"
     elsewhere = " elsewhere" * any(found.runs and found.trust == Trust.CHECK for found in verdict.columns[j])

@@ -119,20 +119,23 @@ class Survey:
         y = np.array([row.y for row in rows])
         whole = _groups(rows, fit)
         varied = [k for k in range(y.shape[1]) if any(len(set(y[g, k][~np.isnan(y[g, k])])) > 1 for g in whole)]
+        read = self._log.typed(range(y.shape[1]))
+        if not varied:  # then the readings themselves have passed for labels
+            fit = [place for place in fit if as_typed(self._labels[place - 1], names) not in read]
         measured = varied or list(range(y.shape[1]))
 
         def mixes(places: list[int]) -> bool:
             lacking = [p for p in fit if p not in places and _names_signals(names[self._labels[p - 1]])]
             for k in measured[:MOST_JUDGED]:
-                read = [row for row in rows if np.isfinite(row.y[k])]
-                coarse, fine = _groups(read, places), _groups(read, fit)
-                if len(_groups(read, places + lacking)) > len(coarse) or _clash(read, coarse, fine):
+                own = [row for row in rows if np.isfinite(row.y[k])]
+                coarse, fine = _groups(own, places), _groups(own, fit)
+                if len(_groups(own, places + lacking)) > len(coarse) or _clash(own, coarse, fine):
                     return True
-                if _take_turns(read, k, coarse, fine):
+                if _take_turns(own, k, coarse, fine):
                     return True
             return False
 
-        if not mixes([]):
+        if not fit or not mixes([]):
             return None
         needed = fit
         # Names say more than numbers, and the first of two equal columns more than the second.

@@ -41,7 +41,7 @@ def test_the_summary_has_what_was_found():
     y, kept = run.y[:, 0].copy(), np.arange(20_000) % 1000 != 500
     y[[5003, 9003, 15_003]] += 500
     write_log("log.csv", t=2 * np.flatnonzero(kept), v=y[kept])
-    table, said = filtered("log.csv --model random-walk --time t")
+    table, said = filtered("log.csv --model random-walk --time t --show-gain")
     found = figures(said)
     assert (found["period"], found["gaps"], found["outliers"]) == ("2 s", "20 periods without a row", "3")
     assert found["verdict"] == "converged"

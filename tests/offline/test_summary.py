@@ -13,21 +13,6 @@ from tests.offline.rig import TIMES, TRACK, figures, filtered, numbers, streamkf
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.fixture
-def judged(monkeypatch):
-    """Make every filter give one verdict."""
-    real = AdaptiveFilter.diagnose
-
-    def judge(verdict, usable=True, cause=None):
-        def diagnose(self) -> Diagnosis:
-            advice = "Look at channel 0, and set gate=False."
-            return dataclasses.replace(real(self), verdict=verdict, usable=usable, cause=cause, advice=advice)
-
-        monkeypatch.setattr(AdaptiveFilter, "diagnose", diagnose)
-
-    return judge
-
-
 MISFIT, WALK = "model does not fit", "--model random-walk"
 
 

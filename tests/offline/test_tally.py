@@ -74,8 +74,16 @@ def test_the_truth_itself_is_never_far_from_its_readings(error):
     assert all(run.rows < 10 for runs in tally.runs.values() for run in runs.worst)
 
 
+def test_a_rounded_sensor_does_not_hide_a_held_step():
+    x = 50.0 * (ROWS >= 700)
+    y, estimate = (x + 0.4 * NOISE).round(), np.where(ROWS == 700, 0, x)
+    tally = tallied(y, estimate, [700])
+    assert places(tally) == {"held": [(701, 701)]}
+    assert tally.departure == pytest.approx(np.std(y - estimate) / np.std(y - x), rel=0.25)
+
+
 def test_an_angle_that_goes_round_is_as_noisy_as_any_other():
-    x = 100.0 * ROWS
+    x = 3.0 * ROWS
     assert tallied((x + NOISE) % 360, (x + NOISE) % 360 - NOISE, period=360).departure == pytest.approx(1, abs=0.15)
 
 

@@ -53,7 +53,8 @@ def test_a_real_move_is_followed_or_its_rows_are_named(name, column, given, row,
 
 
 @pytest.mark.parametrize("streams", ["", "--stream-column id"])
-def test_a_fault_early_in_one_column_is_laid_to_that_column_and_drawn(streams):
+def test_a_fault_early_in_one_column_is_laid_to_that_column_and_drawn(judged, streams):
+    judged("converged")  # as at the end, long after the fault
     Path("slow.toml").write_text(
         "A = [[1, 0], [0, 1]]\nH = [[1, 0], [0, 1]]\ngain = [[0.1, 0], [0, 0.1]]\nlearn = false"
     )

@@ -95,8 +95,8 @@ class Verdict:
         if not (self.stream.before.samples or self._log.stream_columns) and j not in self.stream.used:
             if end.trust > Trust.PROVISIONAL:
                 yield Finding(Trust.CHECK, "unused", "no reading used", "")
-        elif tally.judged >= FEWEST_JUDGED and end.trust > Trust.NONE:
-            yield from self._worth(j, tally)
+        elif tally.judged >= FEWEST_JUDGED:
+            yield from (each for each in self._worth(j, tally) if end.trust > Trust.NONE or each.kind == "copy")
 
     def _at_the_end(self, j: int) -> Finding:
         diagnosis, cause = self.diagnosis, self.diagnosis.cause
@@ -104,7 +104,8 @@ class Verdict:
         if j not in self.blamed and (diagnosis.verdict == "model does not fit" or cause == "no readings"):
             return Finding(Trust.USABLE, "end", "usable", usable)
         text = for_the_command(diagnosis.advice, self.stream, self._log.columns)
-        text *= j in self.blamed and cause not in (None, "too few samples")
+        tried = cause == "correlated error" and any(each.gains for each in self.review.with_correlated)
+        text *= j in self.blamed and cause not in (None, "too few samples") and not tried
         if diagnosis.verdict == "converged":
             return Finding(Trust.FULL, "end", "good", "the filter has converged, and the model fits", text)
         if diagnosis.verdict == "learning" and cause == "no readings":
@@ -121,7 +122,7 @@ class Verdict:
         smooth = ["--smooth can look ahead"] * (not self._smoothed)
         plain = ["--no-correlated takes no lasting change for sensor error"] * self.stream.correlated
         wording: dict[Kind, tuple[str, str, list[str]]] = {
-            "held": ("held back", "held back as outliers, though the change was borne out", gate + smooth + plain),
+            "held": ("held back", "held back, though later ones bore the change out", gate + smooth + plain),
             "trailed": ("trailed", "trailed by the estimate", plain + smooth + gate),
             "dropped": ("left out", "left out as a glitch", gate + smooth),
         }
@@ -199,13 +200,12 @@ class Verdict:
             text = "The readings follow a pattern that the model lacks, so a better model would remove more noise."
             yield Finding(Trust.FULL, "pattern", "", "", text)
         if (outcomes := self.review.with_correlated) and outcomes[j].gains:
+            steadier = "over 100" if outcomes[j].calming < 0.01 else f"{1 / outcomes[j].calming:.0f}"
             text = (
                 "Sensor error seems to last for several rows, and is taken for motion. Tried on the first rows, "
-                f"--correlated made the rate {1 / outcomes[j].calming:.0f} times steadier, and better at forecasting."
+                f"--correlated made the rate {steadier} times steadier, and better at forecasting."
             )
-            yield Finding(
-                Trust.USABLE, "lasting", "rate too jumpy", "the levels are sound, though a rate is too jumpy", text
-            )
+            yield Finding(Trust.USABLE, "lasting", "rate too jumpy", "they fit, though a rate seems too jumpy", text)
 
     def _place(self, first: int, last: int, t: float) -> str:
         rows = f"row {first:,}" if first == last else f"rows {min(first, last):,} to {max(first, last):,}"

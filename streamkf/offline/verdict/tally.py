@@ -1,7 +1,6 @@
 """How one column's estimate stands to its readings, in constant memory.
 
-A good estimate is about as far from the readings as their noise is large. The noise is measured here without a model,
-by differences, so that a filter which has misjudged it cannot vouch for itself.
+A good estimate is about as far from the readings as their noise is large.
 """
 
 import math
@@ -11,10 +10,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from streamkf.core.arrays import Array
+from streamkf.offline.verdict.noise import MEDIAN_SQUARE, measure_noise
 
 STRETCH = 1024  # readings that are judged together, however the log's blocks fall
-TILE = 32  # readings that show the noise at one place
-FEWEST = 12  # different readings that show any
 FAR = 4.0, 6.0  # deviations at which a reading is far from its estimate: of white error, and of error that lasts
 NOTABLE = 100.0  # the squared deviations, summed, that make a run worth a word
 GLITCH = 2  # readings in a row that are wrong as a matter of course, if the next is right again
@@ -22,7 +20,6 @@ WITNESSES = 4  # readings in a row that may be one glitch, though the filter goe
 LONG_GAP = 10, 100  # usual intervals without a reading: with rows that are estimated in them, and without
 LAGS = 8
 MOST_KEPT = 3  # runs of each kind
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
 class Readings(NamedTuple):
@@ -140,8 +137,7 @@ class Tally:
         r = Readings(*np.frombuffer(bytes(data)).reshape(-1, len(Readings._fields)).T)
         with np.errstate(all="ignore"):
             r = r._replace(y=np.unwrap(r.y, period=self.period)) if self.period else r
-            new = np.diff(r.y, prepend=np.nan) != 0  # a repeated value tells nothing of the noise
-            noise = self._noise(r, new)
+            noise, new = measure_noise(r.y, r.residual, r.accuracy, self.lasting)
             z = np.clip(r.residual / noise, -1e50, 1e50)
             side = np.where(np.abs(z) > FAR[self.lasting > 1], np.sign(z), 0)
             end = len(z) if wanted is None else wanted + _first_calm(side[wanted - WITNESSES - 1 :])
@@ -150,38 +146,10 @@ class Tally:
             if (known := np.isfinite(z)).any():
                 self.judged += int(known.sum())
                 self._excess += self._find_runs(r, new, z, side) + float(np.sum(z[known & (side == 0)] ** 2))
-                self._removed += float(np.median(np.abs(r.residual[known]))) / _MEDIAN_SQUARE**0.5 * int(known.sum())
+                self._removed += float(np.median(np.abs(r.residual[known]))) / MEDIAN_SQUARE**0.5 * int(known.sum())
                 self._weigh(r, new & known & (r.rejected == 0), side == 0)
         self.last = Readings._make(x[-1:].copy() for x in r)
         return end
-
-    def _noise(self, r: Readings, new: Any) -> Array:
-        """Return the standard deviation of each reading's error: that around it, or the usual one if that is more."""
-        y, place = r.y[new], np.cumsum(new) - 1
-        if len(y) < FEWEST:
-            return np.full(len(r.y), np.nan)
-        tiles = max(len(y) // TILE, 1)
-        size, residual = min(TILE, len(y)), r.residual[new]
-
-        def by_tile(values: Array) -> Array:
-            """Differences are fewer than the readings, so the last tile is made to end where they do."""
-            width = min(size, len(values))
-            return values[np.minimum(np.arange(tiles) * size, len(values) - width)[:, None] + np.arange(width)]
-
-        # A signal adds to the differences of every order, so the order that gives the least is the nearest.
-        squares = [np.median(by_tile(np.diff(y, d) ** 2), axis=1) / math.comb(2 * d, d) for d in (2, 4, 8)]
-        variance = np.min(squares, axis=0)
-        if self.lasting > 1:
-            around = by_tile(residual) - np.median(by_tile(residual), axis=1, keepdims=True)
-            seen = np.fmax(np.median(around**2, axis=1), np.median(residual**2))
-            variance = np.fmax(variance, np.fmin(seen, self.lasting**2 * variance))
-        variance = np.pad(variance, 1, "edge")
-        variance = np.fmax.reduce([variance[1:-1], np.minimum(variance[:-2], variance[2:])])
-        variance = np.maximum(variance, np.median(variance))[np.minimum(place // size, tiles - 1)]
-        # A signal without noise leaves only rounding, beside which any lag would be vast.
-        least = max(1e-9 * float(np.median(np.abs(y))), float(np.quantile(np.abs(np.diff(y)), 0.1)) / 4)
-        stated = r.accuracy / np.nanmedian(r.accuracy) if np.isfinite(r.accuracy).any() else 1.0
-        return np.asarray(np.maximum(np.sqrt(variance / _MEDIAN_SQUARE), least) * np.fmax(stated, 1.0))
 
     def _find_runs(self, r: Readings, new: Any, z: Array, side: Array) -> float:
         """Note the runs of readings on one side far from the estimate. Return the squared deviations of real ones."""
