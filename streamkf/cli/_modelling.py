@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from streamkf.reader import ReadOptions
 
 _SECONDS = {"": 1, "s": 1, "ms": 1e-3, "min": 60, "h": 3600, "d": 86_400, "w": 604_800, "y": 31_557_600}
-_SETTINGS = "sensors", "correlated", "gate", "timing", "max_delay", "wrap", "counter"
+_SETTINGS: tuple[str, ...] = "sensors", "correlated", "gate", "timing", "max_delay", "wrap", "counter"
+_SETTINGS += "smooth_over", "follow_within", "valid"
 
 
 def _finite(ctx: click.Context, param: click.Parameter, value: float | None) -> float | None:
@@ -53,8 +54,33 @@ def _periods(ctx: click.Context, param: click.Parameter, value: str | None) -> f
     return periods[0] if len(periods) == 1 else [period or 0.0 for period in periods]
 
 
+def _range(text: str) -> tuple[float | None, float | None]:
+    if text.strip().lower() in ("", "-", "none"):
+        return None, None
+    low, high = (
+        float(end) if end.strip() else sign * math.inf for end, sign in zip(text.split(":"), (-1, 1), strict=True)
+    )
+    if not low < high:
+        raise ValueError
+    return low if low > -math.inf else None, high if high < math.inf else None
+
+
+def _ranges(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:
+    if value is None:
+        return None
+    try:
+        ranges = [_range(part) for part in value.replace("−", "-").split(",")]
+    except ValueError:
+        raise click.BadParameter(
+            f"expected LOW:HIGH with LOW below HIGH, such as 0:100, 0: or :99.5, or one for each column such as "
+            f"0:100,-40:85, got {value!r}"
+        ) from None
+    return ranges[0] if len(ranges) == 1 else ranges
+
+
 _NUMBER: dict[str, Any] = {"type": float, "callback": _finite}
 _POSITIVE = _NUMBER | {"type": click.FloatRange(0, min_open=True)}
+_TIME: dict[str, Any] = {"metavar": "TIME", "callback": _duration}
 _FLAG: dict[str, Any] = {"is_flag": True, "default": None}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--model": {
@@ -66,11 +92,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "--frequency": _POSITIVE | {"metavar": "HZ", "help": "The oscillator's natural frequency. [default: fitted]"},
     "--damping": _NUMBER | {"metavar": "RATIO", "help": "The oscillator's damping ratio."},
     "--offset": _FLAG | {"help": "The oscillator swings around an unknown level."},
-    "--period": {
-        "metavar": "TIME",
-        "callback": _duration,
-        "help": "The seasonal period, such as 24h. [default: fitted]",
-    },
+    "--period": _TIME | {"help": "The seasonal period, such as 24h. [default: fitted]"},
     "--harmonics": {"type": click.IntRange(1), "metavar": "N", "help": "The harmonics of the seasonal cycle."},
     "--sensors": {
         "type": click.IntRange(1),
@@ -81,6 +103,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     | {
         "metavar": "G",
         "help": "With a preset, each input times G drives its column: under constant-velocity, it is the acceleration.",
+    },
+    "--smooth-over": _TIME
+    | {"help": "If too jumpy: the signal takes at least this long to change, such as 90s. What is quicker is error."},
+    "--follow-within": _TIME | {"help": "If too slow: the estimate follows most of a change within this time."},
+    "--valid": {
+        "metavar": "LOW:HIGH",
+        "callback": _ranges,
+        "help": "A reading outside this range is never believed. An end may be empty. A list has one for each column.",
     },
     "--correlated/--no-correlated": _FLAG
     | {"help": "Sensor error lasts for several rows. [default: for gps and tilt]"},

@@ -16,11 +16,11 @@ from streamkf.offline.model_tables import AUTO
 from streamkf.offline.run import MOST_TRIED, LogRun
 from streamkf.offline.stream import Stream
 from streamkf.offline.unused_columns import Mixture
-from streamkf.offline.verdict.findings import PATTERN, Finding, Trust, Verdict
+from streamkf.offline.valid_ranges import spelled
+from streamkf.offline.verdict.findings import MANY_UNUSED, PATTERN, Finding, Trust, Verdict
 from streamkf.reader.cells import listed, quoted
 from streamkf.results import Diagnosis
 
-MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 _HIGHER_ORDER = {"random-walk": "constant-velocity"}
 _FLAGS = "--smooth", "--error-bars", "--offset", "--counter", "--gate", "--no-gate", "--correlated", "--no-correlated"
 MOST_TOLD = 5  # findings that get a sentence. The table has every column's verdict
@@ -57,12 +57,18 @@ class _Found(NamedTuple):
 
 def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     """Yield the lines that lead the summary. `typed` holds the command's arguments."""
-    found, mixture = _gather(run), run.survey.mixture()
+    found, mixture = _gather(run), run.mixture
     verdicts, worst = list(run.verdicts.values()), found[0]
     statuses = sum((each.stream.statuses for each in verdicts), Counter[str]())
     delays = (_keep_readings(each.stream, run) for each in verdicts if _delay(each.stream))
     trust, remedies = worst.finding.trust, chain(delays, (_remedy(each, run) for each in found))
-    told = [text for each in found if (text := _tell(each, run))]
+    told, offered = [], {""}
+    for each in found:
+        if text := _tell(each, run):
+            told.append(text + f" {each.finding.offer}" * (each.finding.offer not in offered))
+            offered.add(each.finding.offer)
+    # The user has ruled out what is not valid, and called what is too quick an error.
+    doubted = sum(each.review.doubted for each in verdicts if not each.stream.filter.options.smooth_over)
     first: Step | None = None
     if mixture:
         lead = f"{_LEADS[Trust.NONE]}: rows that differ in {listed(mixture.names)} seem to be different signals"
@@ -71,8 +77,8 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
         lead = f"{_LEADS[Trust.NONE]}: {statuses['late']:,} rows repeat a stamp or are out of order, and are unused"
         told, late = ["If several sensors share the log, give --stream-column."], max(verdicts, key=_late_rows)
         remedies = chain([_keep_readings(late.stream, run)], remedies)
-    elif trust and statuses["outlier"] > MANY_UNUSED * run.rows:
-        lead = f"{_LEADS[Trust.CHECK]}: {statuses['outlier']:,} rows had a reading rejected as an outlier"
+    elif trust and doubted > MANY_UNUSED * run.rows:
+        lead = f"{_LEADS[Trust.CHECK]}: {doubted:,} rows had a reading rejected as an outlier"
     elif trust and any(each.stream.slipped for each in verdicts):
         lead = f"{_LEADS[Trust.CHECK]}: the rows counted as evenly spaced, but their rate changes or they pause"
         told.insert(0, "Rates and the estimates after a pause may be wrong. Filter each steady stretch by itself.")
@@ -82,7 +88,7 @@ def advise(run: LogRun, typed: list[str]) -> Iterator[str]:
     yield from told[:MOST_TOLD]
     if run.survey.clock_fault:
         yield f"The time in {listed(run.log.choice.clock)} cannot be used as it is: {run.survey.clock_fault}."
-    steps = chain([first, _use_clock(run), _use_gps(run)], remedies, _look_closer(run, typed))
+    steps = chain([first, _use_clock(run), _use_gps(run), _shut_out(found, run)], remedies, _look_closer(run, typed))
     untried = (step for step in steps if step and changed(typed, step.options) != typed)
     # A resumed filter has moved on, or will be saved over, so the same log cannot simply be run again.
     if not _has(typed, "--resume") and (step := next(untried, None)):
@@ -116,7 +122,7 @@ def _lead(worst: _Found, run: LogRun) -> str:
     lead = f"{'Check the end of the estimates' if ending else _LEADS[finding.trust]}: {finding.reason}"
     if (affected := sum(each.trust == finding.trust for each in run.verdicts.values())) < len(run.verdicts):
         lead += f" ({affected:,} of {len(run.verdicts):,} streams)"
-    elif len(names) < len(run.log.columns) and len(run.verdicts) == 1 and finding.trust < Trust.PROVISIONAL:
+    elif len(names) < len(run.log.columns) and len(run.verdicts) == 1 and finding.trust <= Trust.PROVISIONAL:
         lead += f" (only in {listed(names)})"
     if run.log.choice.clock and finding.trust >= Trust.USABLE:
         lead += ", provided that the rows are evenly spaced and oldest first"
@@ -141,6 +147,8 @@ def _remedy(found: _Found, run: LogRun) -> Step | None:
     smooth, no_gate = None if run.smoothed else _SMOOTH, None if options.gate is False else _NO_GATE
     if finding.kind == "end":
         return remedy(verdict.diagnosis, stream, run) if finding.text or finding.trust == Trust.PROVISIONAL else None
+    if finding.kind == "late":
+        return _keep_readings(stream, run)
     if finding.kind == "gyro" and stream.spec and stream.spec.B is None:
         changes = _apart(places, run)
         gain: Changes = {"--input-gain": f"{finding.gain:g}"}
@@ -149,7 +157,7 @@ def _remedy(found: _Found, run: LogRun) -> Step | None:
         return _correlate("for steadier rates", verdict, places, run)
     if finding.kind in ("copy", "pattern") and verdict.review.tallies[places[0]].pattern > PATTERN:
         return _other_model(stream, run)
-    if finding.trust > Trust.CHECK:
+    if finding.trust > Trust.CHECK or (options.smooth_over and finding.kind != "gap"):
         return None
     if finding.kind == "held":  # without the gate, glitches would pass too
         return (smooth if any(tally.glitches for tally in verdict.review.tallies) else no_gate) or smooth or no_gate
@@ -235,6 +243,15 @@ def _separable(run: LogRun) -> bool:
     presets = all(table.keys() <= {"preset", *PARAMETERS} and table.get("preset") != "gps" for table in recipe.tables)
     listed_apart = any(isinstance(value, list) for value in recipe.settings.values())
     return (run.streams.chosen or presets) and not listed_apart and "sensors" not in recipe.settings
+
+
+def _shut_out(found: list[_Found], run: LogRun) -> Step | None:
+    """The option holds for every stream, so it is advised only where there is one."""
+    ranges = {k: each.finding.valid for each in found if each.finding.kind == "stand-in" for k in each.places}
+    if not ranges or len(run.verdicts) > 1:
+        return None
+    valid = spelled([ranges.get(k, (None, None)) for k in range(len(run.log.columns))])
+    return Step("if those readings are impossible", {"--valid": valid})
 
 
 def _use_gps(run: LogRun) -> Step | None:

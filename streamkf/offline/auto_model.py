@@ -16,6 +16,7 @@ from streamkf.errors import InputError
 from streamkf.offline.lookahead import sensor_intervals
 from streamkf.offline.model_tables import AUTO, Recipe
 from streamkf.offline.stream import Rows
+from streamkf.offline.valid_ranges import outside
 from streamkf.options import Options
 from streamkf.reader.cells import quoted
 from streamkf.reader.period import find_period
@@ -55,8 +56,9 @@ def _choose(
     options = Options(**{key: value for key, value in settings.items() if key in Options.__struct_fields__})
     if isinstance(options.wrap, list) and len(options.wrap) != len(names):
         raise InputError(f"--wrap must be one period, or one for each of the {len(names)} columns")
+    y = np.where(outside(rows.y, options.valid), np.nan, rows.y)
     first = np.s_[:, : max(len(names) // settings.get("sensors", 1), 1)]
-    found = channels(rows.y[first], t, rows.accuracy, dt or (period.seconds if period else 1.0), options)
+    found = channels(y[first], t, rows.accuracy, dt or (period.seconds if period else 1.0), options)
     if wanted["preset"] == AUTO:
         return tuple(map(choose_axis, found))
     return tuple(fit_cycle(channel, Axis(**wanted)) for channel in found)

@@ -20,7 +20,7 @@ from streamkf.offline.plot_data import Traces
 from streamkf.offline.stream import Answers, Rows, Stream
 from streamkf.offline.stream_table import Plan, Streams
 from streamkf.offline.unstamped import from_first_stamps
-from streamkf.offline.unused_columns import Survey
+from streamkf.offline.unused_columns import Mixture, Survey
 from streamkf.offline.verdict.findings import Verdict
 from streamkf.offline.verdict.review import Review
 from streamkf.offline.wording import for_the_command
@@ -58,10 +58,14 @@ class LogRun:
             self._notify(f"{subject.format(listed(empty))} no value in any row, so it adds nothing")
 
     @cached_property
+    def mixture(self) -> Mixture | None:
+        return self.survey.mixture()
+
+    @cached_property
     def verdicts(self) -> dict[str, Verdict]:
         """Each stream's, once the log has ended."""
-        streams = self.streams.live.items()
-        return {name: Verdict(stream, self.reviews[name], self.log, self.smoothed) for name, stream in streams}
+        streams, mixed = self.streams.live.items(), self.mixture is not None
+        return {name: Verdict(stream, self.reviews[name], self.log, self.smoothed, mixed) for name, stream in streams}
 
     def _blocks(self) -> Iterator[Block]:
         log, blocks = self.log, self.log.as_written()

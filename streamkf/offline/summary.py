@@ -16,6 +16,7 @@ from streamkf.support.text import printable
 MOST_LISTED = 20  # streams in the table, or columns
 WIDEST_GAIN = 2  # channels whose gain is shown as a matrix
 TALLEST_GAIN = 6  # and states
+PROMPT = 1 - 1 / math.e  # the gain from which the time constant is less than one reading
 MOST_IN_A_CELL = 4  # figures in one cell of the table; more are given as a range
 
 
@@ -53,8 +54,18 @@ def _whole_log(run: LogRun) -> Iterator[str]:
     yield from _aligned(rows)
     if len(places) > MOST_LISTED:
         yield f"  and {len(places) - MOST_LISTED:,} more, which are no worse"
+    yield from _pace(run)
     if run.streams.error_bars or run.plotted:
         yield "Error bars leave out sensor error that is slower than the signal, such as an offset or a drift."
+
+
+def _pace(run: LogRun) -> Iterator[str]:
+    """Only the user knows whether the estimates are too jumpy or too slow."""
+    verdicts = run.verdicts.values()
+    options = [each.stream.filter.options for each in verdicts]
+    if all(each.has_pace for each in verdicts) and not any(each.smooth_over or each.follow_within for each in options):
+        lags = any(0 < tally.gain < PROMPT for each in verdicts for tally in each.review.tallies)
+        yield "If too jumpy, give --smooth-over TIME." + " If too slow, give --follow-within TIME." * lags
 
 
 def _removed(verdict: Verdict, j: int) -> str:
@@ -73,7 +84,7 @@ def _removed(verdict: Verdict, j: int) -> str:
 def _delay(verdict: Verdict, j: int, run: LogRun) -> str:
     """An estimate that takes the share K of each innovation has (1 - K)ⁿ of a step left after n readings."""
     tally = verdict.review.tallies[j]
-    if run.smoothed or not 0 < tally.gain < 1 - 1 / math.e:
+    if run.smoothed or not 0 < tally.gain < PROMPT:
         return "no lag" if run.smoothed else "one reading" if tally.gain > 0 else "-"
     return verdict.span(-tally.interval / math.log(1 - tally.gain)) if tally.interval > 0 else "-"
 

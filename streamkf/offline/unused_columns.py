@@ -23,6 +23,7 @@ MOST_JUDGED = 4  # measured columns in which a mixture is looked for
 ROWS_OF_A_KIND = 50  # the first rows with the same labels stand for them all, with the last
 MOST_KINDS = 500
 FEWEST_TURNS = 8  # from one label to another, to judge by the readings alone
+BURST = 10  # times closer together than even turns would be
 _SIGNALS = {"field", "variable", "metric", "parameter", "quantity", "measurement", "entity", "topic"}
 _SIGNALS |= {"sensor", "channel", "signal", "series", "param", "unit", "units"}
 
@@ -177,11 +178,18 @@ def _take_turns(rows: list[_Row], k: int, coarse: list[list[int]], fine: list[li
     """Say whether a reading is nearly always far closer to the last with its own labels than to the row before.
 
     So it is where a label names a state, such as "on". But a state lasts, where signals take turns row by row.
+    Where the turns come in bursts, as of receivers that hear a beacon, closer more often than by chance will do.
     """
     single = (np.diff([rows[i].number for i in group]) > 1 for group in fine if len(group) > FEWEST_TURNS / 2)
     if not any(apart.mean() > 0.6 for apart in single):
         return False
     near, own = ({b: a for group in groups for a, b in pairwise(group)} for groups in (coarse, fine))
     turns = [[rows[j].y[k] for j in (i, own[i], near[i])] for i in own if own[i] != near[i]]
-    closer = sum(3 * abs(y - mine) < abs(y - other) for y, mine, other in turns)
-    return len(turns) >= FEWEST_TURNS and closer > 0.7 * len(turns)
+    if len(turns) < FEWEST_TURNS:
+        return False
+    with np.errstate(all="ignore"):
+        mine, other = np.abs(np.array(turns)[:, 1:] - np.array(turns)[:, :1]).T
+        wait, gap = (np.median([abs(rows[b].t - rows[a].t) for b, a in pairs.items()]) for pairs in (own, near))
+        in_bursts = wait > BURST * gap * len(fine) / len(coarse)
+        beyond_chance = np.sum(mine < other) - np.sum(mine > other) > 4 * len(turns) ** 0.5
+        return bool(np.mean(3 * mine < other) > 0.7 or (in_bursts and beyond_chance))

@@ -129,7 +129,8 @@ def _may_label(name: str, cells: list[str], reason: str) -> bool:
         return False
     in_turn = len(set(pairwise(cells))) < 1.5 * len(set(cells)) and all(a != b for a, b in pairwise(cells))
     whole = all(map(str.isdigit, cells)) and (in_turn or _SOURCES.intersection(words(name)[-1:]))
-    return bool(whole) or reason == _CODE or not any(map(marks_that_fit, cells))
+    texts = sum(not marks_that_fit(cell) for cell in cells)  # among addresses in hex, some look like numbers
+    return bool(whole) or reason == _CODE or 5 * texts > len(cells)
 
 
 def _tell(reasons: dict[int, str], names: list[str], options: ReadOptions, notify: Notify) -> None:

@@ -1,9 +1,9 @@
 import dataclasses
 
-from streamkf import AdaptiveFilter
-from streamkf.results import Diagnosis
 import pytest
 
+from streamkf import AdaptiveFilter
+from streamkf.results import Diagnosis
 from tests.offline.rig import TIMES, TRACK, write_log
 
 
@@ -28,5 +28,3 @@ def judged(monkeypatch):
         monkeypatch.setattr(AdaptiveFilter, "diagnose", diagnose)
 
     return judge
-
-

@@ -45,9 +45,18 @@ def test_a_table_in_long_form_is_not_taken_for_one_signal(name, labels, which, t
     write_log("log.csv", t=t, **{name: np.array(labels)[which]}, value=20 + 30 * which + NOISE)
     _, said = filtered(f"log.csv {WALK}")
     assert f"Do not rely on the estimates: rows that differ in '{name}'" in said
+    assert "do not rely: several signals" in said
     table, said = filtered("", *suggested(said))
     assert numbers(table, "value")[:, 0] == pytest.approx(20 + 30 * which, abs=0.4)
     assert "Do not rely" not in said
+
+
+@pytest.mark.parametrize(("offsets", "mixed"), [([0, 6, -5, 3], True), ([0, 0, 0, 0], False)])
+def test_noisy_sensors_that_report_in_bursts_are_told_from_one_that_does(offsets, mixed):
+    turn, which = divmod(np.arange(200), 4)
+    value = np.array(offsets)[which] + np.random.default_rng(0).normal(0, 3, 200)
+    write_log("log.csv", t=turn + which / 1000, mac=np.array(["b8f7", "0102", "0101", "b8e4"])[which], value=value)
+    assert ("differ in 'mac'" in filtered(f"log.csv {WALK} --time t --columns value")[1]) == mixed
 
 
 def test_it_takes_as_many_columns_as_tell_the_signals_apart():

@@ -1,4 +1,3 @@
-import dataclasses
 import re
 from collections import Counter
 from pathlib import Path
@@ -6,8 +5,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamkf import AdaptiveFilter
-from streamkf.results import Diagnosis
 from tests.offline.rig import TIMES, TRACK, figures, filtered, numbers, streamkf, suggested, write_log
 
 ROOT = Path(__file__).parents[2]

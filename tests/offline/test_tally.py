@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from streamkf.offline.verdict.gyro import GyroCheck
-from streamkf.offline.verdict.tally import Readings, Tally
+from streamkf.offline.verdict.tally import WILD, Readings, Tally
 
 N = 5000
 ROWS = np.arange(N)
@@ -43,7 +43,8 @@ def test_a_glitch_is_no_fault_of_the_estimate_but_a_long_one_is_named(length, fo
     x, glitch = 3.0 * ROWS, range(500, 500 + length)
     tally = tallied(x + NOISE + 80 * np.isin(ROWS, glitch), x, glitch)
     assert (places(tally), tally.glitches) == (found, 1)
-    assert tally.departure == pytest.approx(1, abs=0.15)
+    spared = length * WILD**2 * (not found)  # a short one is the sensor's error, which the estimate does not share
+    assert tally.departure == pytest.approx(np.sqrt(N / (N + spared)), rel=0.1)
 
 
 @pytest.mark.parametrize("lasting", [1.0, 20.0])

@@ -22,7 +22,7 @@ ALARM = "Do not rely", "Check"
 def table(said):
     """Return each column's row of the summary's table."""
     rows = said.partition("Over the whole log:\n")[2].partition("\n\n")[0].splitlines()[1:]
-    return {name: cells for name, *cells in (re.split("  +", row.strip()) for row in rows)}
+    return {name: cells for name, *cells in (re.split("  +", row.strip()) for row in rows if row[0] == " ")}
 
 
 def rms(errors):
@@ -141,6 +141,13 @@ def test_correlated_is_not_advised_at_another_columns_cost(monkeypatch):
     monkeypatch.setattr(review, "try_correlated", lambda model, *_: outcomes[: model.m])
     _, said = filtered("track.csv --time t --model constant-velocity --error-bars")
     assert suggested(said)[-3:] == ["--columns", "x", "--correlated"]
+
+
+def test_a_column_that_never_changes_leaves_the_others_usable(judged):
+    judged("learning", False, "too few samples")
+    write_log("log.csv", a=NOISE[0, :300], b=[0] * 300)
+    verdicts = table(filtered("log.csv --model random-walk --error-bars")[1])
+    assert (verdicts["a"][-1], verdicts["b"][-1]) == ("usable", "provisional")
 
 
 def turning(axes, seed=0):

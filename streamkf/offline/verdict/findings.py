@@ -20,6 +20,10 @@ from streamkf.results import Diagnosis
 
 DEPARTURE = 1.6  # deviations from the readings, at which an estimate is clearly worse than they are
 LONG_RUN = 10  # readings in a row, which are no glitch
+VAST = 1e4  # squared deviations, summed over a run, that are too many even for error that lasts
+SETTLED = 10  # times --smooth-over, in which even the largest change has been followed
+MOSTLY = 0.5  # the share of readings outside --valid that casts doubt on the range
+MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 MUCH = 0.05, 0.25  # shares of a column's readings that call for a check, and that are too many
 COPY = 0.95  # the share of the noise that is left, beyond which the estimate is the reading
 PATTERN = 0.5
@@ -45,17 +49,24 @@ class Finding(NamedTuple):
     reason: str
     """For the summary's first line."""
     text: str = ""
-    """What was found, where, and what helps."""
+    """What was found, and where."""
+    offer: str = ""
+    """What helps. The summary says it once, however many findings share it."""
     runs: tuple[Run, ...] = ()
     gain: float = math.nan
     """The --input-gain that a gyro needs."""
+    valid: tuple[float | None, float | None] = None, None
+    """The --valid that shuts out a stand-in."""
 
 
 class Verdict:
-    """`columns` holds each measured column's findings, the worst first. There is always one."""
+    """`columns` holds each measured column's findings, the worst first. There is always one.
 
-    def __init__(self, stream: Stream, review: Review, log: LogReader, smoothed: bool) -> None:
-        self.stream, self.review, self._log, self._smoothed = stream, review, log, smoothed
+    `mixed` says that the rows of several signals were taken for one.
+    """
+
+    def __init__(self, stream: Stream, review: Review, log: LogReader, smoothed: bool, mixed: bool) -> None:
+        self.stream, self.review, self._log, self._smoothed, self._mixed = stream, review, log, smoothed, mixed
         self.diagnosis = stream.filter.diagnose()
         self.blamed = self._blame(self.diagnosis)
         found = [list(self._find(j)) for j in range(len(review.tallies))]
@@ -64,6 +75,11 @@ class Verdict:
             found = [list({each.kind: each for each in mildest_first}.values())] * 2
         self.columns = [sorted(own, key=lambda each: each.trust) for own in found]
         self.trust = min(found[0].trust for found in self.columns)
+
+    @property
+    def has_pace(self) -> bool:
+        """Whether --smooth-over and --follow-within can be offered."""
+        return bool(self.stream.spec and self.stream.spec.ready) and not self.stream.filter.model._traits.regression
 
     def size(self, column: int, value: float) -> str:
         """Spell a distance between readings. Those of a position are in metres."""
@@ -81,15 +97,21 @@ class Verdict:
         if diagnosis.cause == "no readings":
             ends = [tally.last.count[0] if tally.last else -1 for tally in tallies]
             return {j for j, end in enumerate(ends) if end < max(ends) - 1} or set(range(len(ends)))
-        if not named or model._traits.gps or diagnosis.cause == "too few samples":
+        if not named or model._traits.gps:
             return set(range(len(tallies)))
         shared = (set(channels.tolist()) for _, channels in blocks(model.A, model.H))
         return named.union(*(each for each in shared if each & named and not diagnosis.usable))
 
     def _find(self, j: int) -> Iterator[Finding]:
         tally = self.review.tallies[j]
-        yield from self._gyro(j, self.review.gyros[j]) if self.review.gyros else ()
-        yield from self._runs(j, tally)
+        if self._mixed:
+            yield Finding(Trust.NONE, "mixed", "several signals", "several signals were taken for one")
+        elif (late := self.stream.statuses["late"]) > MANY_UNUSED * self.review.count:
+            reason = f"{late:,} rows repeat a stamp or are out of order, and are unused"
+            yield Finding(Trust.NONE, "late", "rows unused", reason)
+        gyro = list(self._gyro(j, self.review.gyros[j])) if self.review.gyros else []
+        yield from gyro or self._runs(j, tally)  # which a wrong gyro explains
+        yield from self._range(j, tally)
         yield from self._gaps(j, tally)
         yield (end := self._at_the_end(j))
         if not (self.stream.before.samples or self._log.stream_columns) and j not in self.stream.used:
@@ -101,53 +123,81 @@ class Verdict:
     def _at_the_end(self, j: int) -> Finding:
         diagnosis, cause = self.diagnosis, self.diagnosis.cause
         usable = "nothing speaks against the model, and more rows would make them better still"
-        if j not in self.blamed and (diagnosis.verdict == "model does not fit" or cause == "no readings"):
+        young = diagnosis.verdict == "learning" and cause in (None, "too few samples", "correlated error")
+        if j not in self.blamed and not diagnosis.usable and not young:
             return Finding(Trust.USABLE, "end", "usable", usable)
         text = for_the_command(diagnosis.advice, self.stream, self._log.columns)
-        tried = cause == "correlated error" and any(each.gains for each in self.review.with_correlated)
+        tried = cause == "correlated error" and self.stream.filter.options.correlated is None
+        tried = tried and any(each.gains for each in self.review.with_correlated)
         text *= j in self.blamed and cause not in (None, "too few samples") and not tried
         if diagnosis.verdict == "converged":
             return Finding(Trust.FULL, "end", "good", "the filter has converged, and the model fits", text)
         if diagnosis.verdict == "learning" and cause == "no readings":
             return Finding(Trust.CHECK, "end", "readings stop", "the readings stop before the log does", text)
-        if diagnosis.verdict == "learning" and diagnosis.usable:
+        few = [tally.judged < FEWEST_JUDGED for tally in self.review.tallies]
+        if diagnosis.verdict == "learning" and (diagnosis.usable or (young and any(few) and not few[j])):
             return Finding(Trust.USABLE, "end", "usable", usable, text)
         if diagnosis.verdict == "learning":
             return Finding(Trust.PROVISIONAL, "end", "provisional", "the filter has seen too few rows", text)
         return Finding(Trust.NONE, "end", "model does not fit", "the model does not fit the readings", text)
 
     def _runs(self, j: int, tally: Tally) -> Iterator[Finding]:
-        options, astray = self.stream.filter.options, tally.departure > DEPARTURE
+        options, correlated = self.stream.filter.options, self.stream.correlated
+        calm = options.smooth_over or 0.0
+        astray = tally.departure > DEPARTURE and not calm
         gate = ["--no-gate follows a jump at once"] * (options.gate is not False)
         smooth = ["--smooth can look ahead"] * (not self._smoothed)
-        plain = ["--no-correlated takes no lasting change for sensor error"] * self.stream.correlated
+        plain = ["--no-correlated takes no lasting change for sensor error"] * correlated
+        quick = ["--follow-within limits the lag"] * (self.has_pace and not options.follow_within)
         wording: dict[Kind, tuple[str, str, list[str]]] = {
             "held": ("held back", "held back, though later ones bore the change out", gate + smooth + plain),
-            "trailed": ("trailed", "trailed by the estimate", plain + smooth + gate),
+            "trailed": ("trailed", "trailed by the estimate", plain + smooth + quick + gate),
             "dropped": ("left out", "left out as a glitch", gate + smooth),
         }
         for kind, (label, what, helps) in wording.items():
-            if not (runs := tally.runs.get(kind)):
+            if not (runs := tally.runs.get(kind)) or max(run.seconds for run in runs.worst) < calm:
                 continue
-            worst, share = runs.worst[0], runs.rows / tally.judged
-            doubt = worst.rows >= LONG_RUN or share > MUCH[0] or (astray and kind != "dropped")
+            worst = max(runs.worst, key=lambda run: run.seconds) if calm else runs.worst[0]
+            share = 0.0 if calm else runs.rows / tally.judged
+            # Error that lasts makes long runs by itself, and so does a signal that was said to be slow.
+            long = worst.rows >= LONG_RUN and worst.seconds >= SETTLED * calm
+            doubt = (long and (worst.weight > VAST or not correlated)) or share > MUCH[0]
+            doubt |= astray and kind != "dropped"
             trust = Trust.NONE if share > MUCH[1] else Trust.CHECK if doubt else Trust.FULL
             text = (
                 f"{worst.rows:,} {'reading was' if worst.rows == 1 else 'readings in a row were'} {what}, "
                 f"in {self._place(worst.first, worst.last, worst.t)}. "
                 f"The estimate was up to {self.size(j, worst.miss)} away."
             )
-            if runs.count > 1:
+            if runs.count > 1 and not calm:
                 others = " and ".join(f"{run.first:,}" for run in sorted(runs.worst[1:], key=lambda run: run.first))
                 text += f" {_more(runs.count - 1, 'run')}, "
                 text += f"{'as ' * (runs.count > len(runs.worst))}from row{'s' * (runs.count > 2)} {others}."
-            text += f" If such readings are real, {', and '.join(helps[:2])}." * bool(helps)
+            helps = ["a shorter --smooth-over follows them sooner"] if calm else helps
+            offer = f"If such readings are real, {', and '.join(helps[:2])}." * bool(helps)
             reason = f"runs of readings were {label}" if runs.count > 1 else f"a run of readings was {label}"
-            yield Finding(trust, kind, f"readings {label}", reason, text, tuple(runs.worst))
+            shown = (worst,) if calm else tuple(runs.worst)
+            yield Finding(trust, kind, f"readings {label}" * (doubt or not calm), reason, text, offer, shown)
         if astray and not tally.runs.keys() & {"held", "trailed"}:
             text = f"The estimate is {tally.departure:.2g} times as far from the readings as their noise explains."
-            text += f" If the readings are right, {plain[0]}." if plain else ""
-            yield Finding(Trust.CHECK, "trailed", "strays from readings", "they stray from the readings", text)
+            offer = "".join(f"If the readings are right, {each}." for each in (plain + quick)[:1])
+            yield Finding(Trust.CHECK, "trailed", "strays from readings", "they stray from the readings", text, offer)
+
+    def _range(self, j: int, tally: Tally) -> Iterator[Finding]:
+        if count := int(self.review.invalid[j]):
+            most = count > MOSTLY * self.review.readings[j]
+            text = f"{count:,} of {self.review.readings[j]:,} readings lay outside --valid, and had no effect."
+            trust, label = (Trust.CHECK, "mostly not valid") if most else (Trust.FULL, "")
+            yield Finding(trust, "invalid", label, "most readings are outside --valid", text, "Check its unit." * most)
+        low, high = bounds = [extreme.bound(tally.noise) for extreme in tally.extremes]
+        if bounds != [None, None] and self.stream.filter.options.valid is None:
+            odd = [extreme for extreme, bound in zip(tally.extremes, bounds, strict=True) if bound is not None]
+            text = (
+                f"{sum(each.count for each in odd):,} readings are exactly "
+                f"{' or '.join(f'{each.value:.10g}' for each in odd)}, far from all others, and some were believed."
+            )
+            offer = "If the sensor sends that when it fails, --valid shuts it out."
+            yield Finding(Trust.FULL, "stand-in", "", "", text, offer, valid=(low, high))
 
     def _gaps(self, j: int, tally: Tally) -> Iterator[Finding]:
         if runs := tally.runs.get("gap"):
@@ -156,13 +206,14 @@ class Verdict:
             final = worst.last > self.review.row
             how = "interpolated" if self._smoothed and not final else "extrapolated"
             place = self._place(worst.first + 1, worst.last - 1, worst.t + tally.interval)
-            text = f"No reading came for {self.span(worst.seconds)}, so the estimate in {place} is only {how}."
+            lacking = "valid reading" if self.review.invalid[j] else "reading"
+            text = f"No {lacking} came for {self.span(worst.seconds)}, so the estimate in {place} is only {how}."
             text += f" At the gap's end it was {self.size(j, worst.miss)} off." * bool(wrong)
             text += f" {_more(runs.count - 1, 'gap')}." * (runs.count > 1)
-            text += " --smooth draws on both ends of a gap." * (not self._smoothed and not final)
+            offer = "--smooth draws on both ends of a gap." * (not self._smoothed and not final)
             doubt = wrong or (how == "extrapolated" and runs.rows > MUCH[0] * self.review.count)
             trust, reason = Trust.CHECK if doubt else Trust.FULL, f"a long gap is only {how}"
-            yield Finding(trust, "final gap" if final else "gap", "long gap", reason, text, tuple(runs.worst))
+            yield Finding(trust, "final gap" if final else "gap", "long gap", reason, text, offer, tuple(runs.worst))
         if runs := tally.runs.get("pause"):
             worst = runs.worst[0]
             text = (
@@ -191,15 +242,21 @@ class Verdict:
             yield Finding(Trust.NONE, "axes", "not one axis", "the gyro does not explain the angle", text)
 
     def _worth(self, j: int, tally: Tally) -> Iterator[Finding]:
+        options = self.stream.filter.options
+        if options.smooth_over or (options.follow_within and tally.kept <= COPY):
+            return  # the user has set the pace, which leaves a pattern in the innovations
         lacks = tally.pattern > PATTERN and not self.stream.correlated
+        calmer = "If its quick changes are sensor error, say how slow the signal is with --smooth-over." * self.has_pace
         if tally.kept > COPY:
             cause = "The model is too simple for the signal" if lacks else "The signal moves more than the noise"
+            if options.follow_within and options.follow_within < tally.interval:
+                cause, calmer = "--follow-within asks for that", ""
             text = f"The estimate is no more than the readings: next to no noise was removed. {cause}."
-            yield Finding(Trust.FULL, "copy", "same as the readings", "", text)
+            yield Finding(Trust.FULL, "copy", "same as the readings", "", text, calmer)
         elif lacks:
             text = "The readings follow a pattern that the model lacks, so a better model would remove more noise."
-            yield Finding(Trust.FULL, "pattern", "", "", text)
-        if (outcomes := self.review.with_correlated) and outcomes[j].gains:
+            yield Finding(Trust.FULL, "pattern", "", "", text, calmer)
+        if options.correlated is None and (outcomes := self.review.with_correlated) and outcomes[j].gains:
             steadier = "over 100" if outcomes[j].calming < 0.01 else f"{1 / outcomes[j].calming:.0f}"
             text = (
                 "Sensor error seems to last for several rows, and is taken for motion. Tried on the first rows, "

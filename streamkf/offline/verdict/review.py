@@ -9,6 +9,7 @@ import numpy as np
 from streamkf import gps
 from streamkf.core.arrays import Array
 from streamkf.offline.stream import Answers, Rows, Stream
+from streamkf.offline.valid_ranges import outside
 from streamkf.offline.verdict.gyro import GyroCheck
 from streamkf.offline.verdict.tally import LONG_GAP, Readings, Runs, Tally
 from streamkf.offline.verdict.trial import Outcome, try_correlated
@@ -32,7 +33,7 @@ class Review:
         self._periods = np.full(2, 360.0) if model._traits.gps else _for_each(options.wrap, len(own))
         self._counters = _for_each(options.counter, len(own)) > 0
         tilt = bool(stream.spec and stream.spec.preset == "tilt")
-        lasting = math.inf if tilt else LASTING if stream.correlated else 1.0
+        lasting = math.inf if tilt or options.smooth_over else LASTING if stream.correlated else 1.0
         self.tallies = [Tally(period, lasting) for period in self._periods.tolist()]
         self.gyros = [
             GyroCheck(float(model.H[j] @ model.B[:, j % model.p]) / model.dt, self._periods[j])
@@ -41,6 +42,10 @@ class Review:
         ]
         self.count, self.row, self._time = 0, 0, -math.inf
         """The stream's rows so far, and the place of the latest in the output and in time."""
+        self.doubted = 0
+        """Rows with an outlier that the filter found by itself."""
+        self.readings, self.invalid = np.zeros((2, len(own)), int)
+        """How many each column has had, and how many of those were outside `valid`. The tallies never see those."""
         self._first: list[Rows] = []
         if model.n > WIDEST_TRIAL or model._traits.regression or stream.correlated or self._counters.any():
             self._settings = None
@@ -54,6 +59,10 @@ class Review:
         estimate, y = answers.values[:, self._estimates], rows.y
         if stream.filter.model._traits.gps:
             y = np.where(np.isnan(gps.readings(y)[:, :1]), np.nan, y)
+        self.readings += np.isfinite(y).sum(axis=0)
+        if (invalid := outside(y, stream.filter.options.valid)).any():
+            self.invalid, y = self.invalid + invalid.sum(axis=0), np.where(invalid, np.nan, y)
+        self.doubted += int(np.sum((answers.outliers & ~invalid).any(axis=1)))
         with np.errstate(all="ignore"):
             # A counter's estimate is its total, and a delayed reading's is of a later time.
             delayed = t < np.maximum.accumulate(t) if stream.filter.options.max_delay else np.zeros(len(t), bool)

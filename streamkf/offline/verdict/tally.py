@@ -11,6 +11,7 @@ import numpy as np
 
 from streamkf.core.arrays import Array
 from streamkf.offline.verdict.noise import MEDIAN_SQUARE, measure_noise
+from streamkf.offline.verdict.stand_ins import Extreme
 
 STRETCH = 1024  # readings that are judged together, however the log's blocks fall
 FAR = 4.0, 6.0  # deviations at which a reading is far from its estimate: of white error, and of error that lasts
@@ -18,6 +19,7 @@ NOTABLE = 100.0  # the squared deviations, summed, that make a run worth a word
 GLITCH = 2  # readings in a row that are wrong as a matter of course, if the next is right again
 WITNESSES = 4  # readings in a row that may be one glitch, though the filter goes to the last of them
 LONG_GAP = 10, 100  # usual intervals without a reading: with rows that are estimated in them, and without
+WILD = 30.0  # deviations for which a glitch counts at most, so that one wild value cannot excuse all else
 LAGS = 8
 MOST_KEPT = 3  # runs of each kind
 
@@ -88,9 +90,13 @@ class Tally:
         """Runs of rejected readings, however short, that the next ones did not bear out."""
         self.interval = math.nan
         """The usual time between readings."""
+        self.noise = math.nan
+        """The usual standard deviation of a reading's error, where it was last measured."""
+        self.extremes = Extreme(-1), Extreme(1)
         self.last: Readings | None = None
         self._waiting = bytearray()
-        self._excess = self._removed = self._kept = self._kept_weight = self._taken = self._taken_weight = 0.0
+        self._excess = self._spared = self._removed = 0.0
+        self._kept = self._kept_weight = self._taken = self._taken_weight = 0.0
         self._products = [0.0] * (LAGS + 1)
 
     def add(self, table: Array) -> None:
@@ -107,8 +113,8 @@ class Tally:
 
     @property
     def departure(self) -> float:
-        """The root mean square of the readings' distance from the estimate, over the noise. Glitches do not count."""
-        return math.sqrt(self._excess / self.judged) if self.judged else math.nan
+        """The root mean square distance from estimate to readings, over the sensor's error, which has the glitches."""
+        return math.sqrt(self._excess / (self.judged + self._spared)) if self.judged else math.nan
 
     @property
     def removed(self) -> float:
@@ -143,7 +149,11 @@ class Tally:
             end = len(z) if wanted is None else wanted + _first_calm(side[wanted - WITNESSES - 1 :])
             r, new, noise, z, side = Readings._make(x[:end] for x in r), new[:end], noise[:end], z[:end], side[:end]
             self._find_gaps(r, noise)
+            changed = np.diff(r.y, prepend=self.last.y if self.last else np.nan) != 0
+            for extreme in () if self.period else self.extremes:
+                extreme.add(r.y, r.rejected > 0, changed)
             if (known := np.isfinite(z)).any():
+                self.noise = float(np.median(noise))
                 self.judged += int(known.sum())
                 self._excess += self._find_runs(r, new, z, side) + float(np.sum(z[known & (side == 0)] ** 2))
                 self._removed += float(np.median(np.abs(r.residual[known]))) / MEDIAN_SQUARE**0.5 * int(known.sum())
@@ -170,6 +180,7 @@ class Tally:
         stays = np.isfinite(after[0]) & (away > 0) & (rows + away > WITNESSES)
         refused, long = 2 * rejected > rows, different > GLITCH
         self.glitches += int(np.sum(refused & ~stays))
+        self._spared += float(np.minimum(weight, rows * WILD**2)[refused & ~stays & ~long].sum())
         kinds: dict[Kind, Any] = {
             "held": refused & stays,
             "trailed": ~refused & (stays | long),
