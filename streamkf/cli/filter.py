@@ -105,16 +105,17 @@ def command(
         try:
             if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
                 return
+            if save_file:
+                save_file.write(run.streams.to_bytes())
+            if plot_file and render:
+                plot_file.write(render(run, traces))
+            summary = summarise(run, click.get_current_context().meta["typed"], show_gain)
         except MemoryError:
             count = len(run.streams.live)
             run.streams.live.clear()  # which leaves room to say so
+            run.reviews.clear()
             cure = "Leave out --smooth, or filter" if plan.smooth else "Filter"
             raise InputError(f"memory ran out, with {count:,} stream(s) so far. {cure} the log in parts") from None
-        if save_file:
-            save_file.write(run.streams.to_bytes())
-        if plot_file and render:
-            plot_file.write(render(run, traces))
-        summary = summarise(run, click.get_current_context().meta["typed"], show_gain)
     click.echo(summary, err=True)
 
 

@@ -125,7 +125,7 @@ class LogRun:
                 self._empty.difference_update(compress(names, np.isfinite(cells).sum(axis=0)))
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
-        numbers = self.rows + 1.0 + np.arange(len(block.y))
+        numbers: Array = np.arange(self.rows + 1, self.rows + 1 + len(block.y), dtype=float)
         for name, rows in groups.items():
             stream, own = self.streams.live[name], Rows.of(block).cut(rows)
             if name not in self.reviews:

@@ -15,7 +15,7 @@ NOISE = np.random.default_rng(0).normal(size=N)
 
 
 def tallied(y, estimate, rejected=(), innovation=np.nan, rows=ROWS, t=None, block=N, period=0.0, lasting=1.0):
-    known = {"row": rows + 1, "count": rows, "t": rows if t is None else t, "y": y, "residual": y - estimate}
+    known = {"row": rows + 1, "before": rows, "t": rows if t is None else t, "y": y, "residual": y - estimate}
     known |= {"rejected": np.isin(rows, rejected), "innovation": innovation}
     table = np.column_stack(np.broadcast_arrays(*(known.get(name, np.nan) for name in Readings._fields))).astype(float)
     tally = Tally(period, lasting)

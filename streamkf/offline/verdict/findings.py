@@ -95,7 +95,7 @@ class Verdict:
         if diagnosis.cause == "missing dynamics" and named and not self.stream.correlated:
             named |= {j for j, tally in enumerate(tallies) if tally.pattern > PATTERN}
         if diagnosis.cause == "no readings":
-            ends = [tally.last.count[0] if tally.last else -1 for tally in tallies]
+            ends = [tally.last.before[0] if tally.last else -1 for tally in tallies]
             return {j for j, end in enumerate(ends) if end < max(ends) - 1} or set(range(len(ends)))
         if not named or model._traits.gps:
             return set(range(len(tallies)))

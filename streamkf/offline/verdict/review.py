@@ -52,7 +52,7 @@ class Review:
 
     def add(self, numbers: Array, rows: Rows, answers: Answers) -> None:
         """Take the next rows, with their numbers in the output."""
-        stream, count = self._stream, self.count + np.arange(len(numbers))
+        stream, count = self._stream, self.count + np.arange(len(numbers), dtype=float)
         if self._settings is not None and self.count < TRIAL_ROWS:
             self._first.append(Rows._make(x if x is None else x.copy() for x in rows.cut(count < TRIAL_ROWS)))
         t = self._times(rows.t if stream.timed else None, count)
@@ -96,7 +96,7 @@ class Review:
         for tally in self.tallies:
             tally.close()
             if last := tally.last:
-                rows, seconds = self.count - 1 - last.count, self._time - last.t
+                rows, seconds = self.count - 1 - last.before, self._time - last.t
                 if rows >= LONG_GAP[0] and seconds > LONG_GAP[0] * tally.interval:
                     gaps = tally.runs.setdefault("gap", Runs())
                     gaps.add(seconds, last.row, self.row + 1, rows, last.t, seconds, np.nan, np.nan)

@@ -29,7 +29,7 @@ class Readings(NamedTuple):
 
     row: Array
     """In the output, from 1."""
-    count: Array
+    before: Array
     """The stream's rows before this one."""
     t: Array
     y: Array

@@ -54,7 +54,8 @@ def _compare(model: Model, j: int, t: Array | None, y: Array, states: list[Array
 
     def errors(state: Array, ahead: int) -> Array:
         steps = round(min(max(float(np.median(periods[ahead:] - periods[:-ahead])), 1), 1e6))
-        return np.abs(y[rows[ahead:]] - state[rows[:-ahead]] @ (model.H[j] @ np.linalg.matrix_power(model.A, steps)))
+        forecast = state[rows[:-ahead]] @ (model.H[j] @ np.linalg.matrix_power(model.A, steps))
+        return np.asarray(np.abs(y[rows[ahead:]] - forecast))
 
     (near, far), (near_with, far_with) = ([errors(state, ahead) for ahead in AHEAD] for state in states)
     rate, rate_with = (np.abs(np.diff(x[rows] @ (model.H[j] @ model.A - model.H[j]))).mean() for x in states)
