@@ -6,6 +6,7 @@ import os
 import re
 import resource
 import signal
+import socket
 import sys
 import time
 import urllib.error
@@ -15,10 +16,10 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamkf.service.main
-import streamkf.service.metrics  # noqa: F401
+import streamkf.service.operations.metrics  # noqa: F401
 from streamkf.cli import main
 from streamkf.filter import compile_kernels
-from streamkf.service.client import Route, dial
+from streamkf.service.clients.dialling import Route, dial
 from streamkf.streams.messages import decode_output
 
 WAIT = 60  # seconds after which a test gives up on anything
@@ -38,6 +39,11 @@ def _child(arguments, stem, stdin, file_size, env, terminal):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (file_size, resource.RLIM_INFINITY))
     main(arguments)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 def until(condition):

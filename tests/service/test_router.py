@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,9 +9,9 @@ import pytest
 import zmq
 
 from streamkf import AdaptiveFilter
-from streamkf.service.store import read_filters
+from streamkf.service.state.store import read_filters
 from tests.service.conftest import ANY_PORT, REQUESTS, STATE
-from tests.service.launch import receive, until
+from tests.service.launch import free_port, receive, until
 from tests.service.test_server import ONE, assert_exact
 from tests.streams.rig import CV, track
 
@@ -22,11 +21,6 @@ ROUTER = f'socket = "router"\n{ANY_PORT}'
 def write_log(path, y):
     path.write_text("y\n" + "".join(f"{value!r}\n" for value in y[:, 0].tolist()))
     return path
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 @pytest.mark.parametrize("side", ["tcp", "ipc", "connect"])
@@ -136,3 +130,19 @@ def test_a_plain_message_gets_a_reply(serve, context, kind):
     assert replies[:2] == [{"ok": True}] * 2
     assert [(r["ok"], r["reason"]) for r in replies[2:]] == [(False, "shape"), *[(False, "malformed")] * 2]
     assert [answer["stream"] for answer in receive(reader, 2)] == ["s", "default"]
+
+
+def test_replies_find_their_way_back_through_any_envelope(serve, context):
+    service = serve(REQUESTS, input=ROUTER, output=ANY_PORT)
+    sensor, asker, proxy = context.socket(zmq.REQ), context.socket(zmq.REQ), context.socket(zmq.DEALER)
+    for sock, endpoint in ((sensor, service.inputs[0]), (asker, service.requests)):
+        sock.req_correlate = sock.req_relaxed = True
+        sock.connect(endpoint)
+    for message in ([b"s", ONE], [ONE], [b"", ONE]):
+        sensor.send_multipart(message)
+        assert sensor.recv_json() == {"ok": True}
+    proxy.connect(service.inputs[0])
+    proxy.send_multipart([b"hop 1", b"hop 2", b"", b"far", ONE])
+    assert proxy.recv_multipart() == [b"hop 1", b"hop 2", b"", b'{"ok":true}']
+    asker.send_json({"ask": "streams"})
+    assert asker.recv_json()["streams"] == ["default", "far", "s"]
