@@ -1,8 +1,10 @@
 """Choose a model from the readings: for each channel a level, a velocity, an acceleration or a cycle."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import msgspec
@@ -10,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamkf.choice.contest import Channel, choose_axis
+from streamkf.choice.spectrum import averaged
 from streamkf.core.arrays import Array, as_floats, as_positive
 from streamkf.core.spec import Axis, ModelSpec
 from streamkf.errors import InputError
@@ -48,7 +51,9 @@ def choose_model(
     first = next((row for row in y if np.ndim(np.array(row, object))), 0) if isinstance(y, list | tuple) else None
     m = np.size(np.array(first, object)) if first is not None else (*as_floats("y", y).shape[1:], 1)[0]
     options = make_options(Options(), settings)
-    checker = AdaptiveFilter(Model.random_walk(max(m, 1)), wrap=options.wrap, counter=options.counter)
+    checker = AdaptiveFilter(
+        Model.random_walk(max(m, 1)), wrap=options.wrap, counter=options.counter, valid=options.valid
+    )
     rows = checker._rows(y, None, t, None, accuracy, None)
     if not len(rows):
         raise InputError("y must have at least one sample, got none")
@@ -70,14 +75,24 @@ def channels(y: Array, t: Array | None, accuracy: Array | None, dt: float, optio
     latest = np.maximum.accumulate(np.where(np.isnan(given), 0, rows))
     first = int(np.isnan(given).argmin())
     times = (np.where(latest, given[latest], np.nan_to_num(given[first]) - first * dt) + (rows - latest) * dt)[1:]
-    for j, column in enumerate(y.T):
-        (read,) = np.nonzero(np.abs(column) < LARGEST)
+    for j, (column, (low, high)) in enumerate(zip(y.T, cycle(options._ranges()))):
+        (read,) = np.nonzero((np.abs(column) < LARGEST) & (low <= column) & (column <= high))
         stamps, places = np.unique(times[read], return_index=True)
         own = {name: getattr(options, name) for name in ("gate", "correlated", "timing", "wrap", "counter")}
         settings = {name: value[j] or None if isinstance(value, list) else value for name, value in own.items()}
         stated = None if accuracy is None else accuracy[read[places], j]
         period = find_period(np.diff(stamps))  # of a column that is slower than the rows
-        yield Channel(stamps, column[read[places]], stated, period.seconds if period else dt, settings)
+        channel = Channel(stamps, column[read[places]], stated, period.seconds if period else dt, settings)
+        yield _slowed(channel, options.smooth_over or 0.0)
+
+
+def _slowed(channel: Channel, seconds: float) -> Channel:
+    """Average away what is quicker than `smooth_over`, which is sensor error and must not be modelled as a swing."""
+    if seconds < 2 * channel.dt or len(channel.y) < 2 or channel.settings["counter"]:
+        return channel
+    y = np.unwrap(channel.y, period=period) if (period := channel.settings["wrap"]) else channel.y
+    t, y, _ = averaged(channel.t, y, seconds).T
+    return Channel(t, y, None, seconds, {})
 
 
 def as_table(axes: list[Axis], sized: bool) -> dict[str, Any]:
@@ -106,6 +121,6 @@ def as_toml(table: dict[str, Any]) -> str:
             return "[" + ", ".join(written(0 if each is None else each) for each in value) + "]"
         if isinstance(value, str):
             return '"' + "".join(c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08x}" for c in value) + '"'
-        return json.dumps(value)
+        return str(value) if value in (math.inf, -math.inf) else json.dumps(value)
 
     return "\n".join(f"{key} = {written(value)}" for key, value in table.items())

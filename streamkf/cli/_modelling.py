@@ -54,15 +54,15 @@ def _periods(ctx: click.Context, param: click.Parameter, value: str | None) -> f
     return periods[0] if len(periods) == 1 else [period or 0.0 for period in periods]
 
 
-def _range(text: str) -> tuple[float | None, float | None]:
+def _range(text: str) -> list[float | None]:
     if text.strip().lower() in ("", "-", "none"):
-        return None, None
+        return [None, None]
     low, high = (
         float(end) if end.strip() else sign * math.inf for end, sign in zip(text.split(":"), (-1, 1), strict=True)
     )
     if not low < high:
         raise ValueError
-    return low if low > -math.inf else None, high if high < math.inf else None
+    return [end if math.isfinite(end) else None for end in (low, high)]
 
 
 def _ranges(ctx: click.Context, param: click.Parameter, value: str | None) -> Any:

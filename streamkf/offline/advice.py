@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from streamkf.core.spec import PARAMETERS
+from streamkf.errors import InputError
 from streamkf.offline.model_tables import AUTO
 from streamkf.offline.run import MOST_TRIED, LogRun
 from streamkf.offline.stream import Stream
 from streamkf.offline.unused_columns import Mixture
-from streamkf.offline.valid_ranges import spelled
 from streamkf.offline.verdict.findings import MANY_UNUSED, PATTERN, Finding, Trust, Verdict
 from streamkf.reader.cells import listed, quoted
 from streamkf.results import Diagnosis
@@ -241,7 +241,8 @@ def _separable(run: LogRun) -> bool:
     """Say whether the model takes any number of columns. One from a file may need them all."""
     recipe = run.streams.recipe
     presets = all(table.keys() <= {"preset", *PARAMETERS} and table.get("preset") != "gps" for table in recipe.tables)
-    listed_apart = any(isinstance(value, list) for value in recipe.settings.values())
+    wrap, valid = recipe.settings.get("wrap"), recipe.settings.get("valid") or [None]
+    listed_apart = isinstance(wrap, list) or isinstance(valid[0], list)
     return (run.streams.chosen or presets) and not listed_apart and "sensors" not in recipe.settings
 
 
@@ -250,19 +251,32 @@ def _shut_out(found: list[_Found], run: LogRun) -> Step | None:
     ranges = {k: each.finding.valid for each in found if each.finding.kind == "stand-in" for k in each.places}
     if not ranges or len(run.verdicts) > 1:
         return None
-    valid = spelled([ranges.get(k, (None, None)) for k in range(len(run.log.columns))])
+    ends = [ranges.get(k, (None, None)) for k in range(len(run.log.columns))]
+    valid = ",".join(":".join("" if end is None else f"{end:.15g}" for end in each) for each in ends)
     return Step("if those readings are impossible", {"--valid": valid})
 
 
 def _use_gps(run: LogRun) -> Step | None:
     if not (run.streams.chosen and (places := run.survey.position)):
         return None
-    unfit: Changes = {f"--{key}": False for key in (*PARAMETERS, "sensors", "wrap", "counter")}
+    unfit: Changes = {f"--{key}": False for key in (*PARAMETERS, "sensors", "wrap", "counter", "valid")}
     return Step("to get speed and course", unfit | {"--model": "gps"} | _only(places, run))
 
 
+def _may_be_timed(run: LogRun) -> bool:
+    """Say whether the stamps' period suits the model. A cycle that was stated in rows may be too quick for it."""
+    for stream in () if run.streams.chosen else run.streams.live.values():
+        try:
+            if stream.spec and not stream.period_given and run.survey.interval:
+                stream.spec.model(run.survey.interval, 1)
+        except InputError:
+            return False
+        break
+    return True
+
+
 def _use_clock(run: LogRun) -> Step | None:
-    clock = run.survey.clock
+    clock = run.survey.clock if _may_be_timed(run) else []
     return Step("to place the rows by their stamps", {"--time": _list(clock)}) if clock else None
 
 

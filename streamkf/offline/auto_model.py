@@ -16,7 +16,6 @@ from streamkf.errors import InputError
 from streamkf.offline.lookahead import sensor_intervals
 from streamkf.offline.model_tables import AUTO, Recipe
 from streamkf.offline.stream import Rows
-from streamkf.offline.valid_ranges import outside
 from streamkf.options import Options
 from streamkf.reader.cells import quoted
 from streamkf.reader.period import find_period
@@ -56,9 +55,10 @@ def _choose(
     options = Options(**{key: value for key, value in settings.items() if key in Options.__struct_fields__})
     if isinstance(options.wrap, list) and len(options.wrap) != len(names):
         raise InputError(f"--wrap must be one period, or one for each of the {len(names)} columns")
-    y = np.where(outside(rows.y, options.valid), np.nan, rows.y)
+    if len(options._ranges()) not in (1, len(names)):
+        raise InputError(f"--valid must be one range, or one for each of the {len(names)} columns")
     first = np.s_[:, : max(len(names) // settings.get("sensors", 1), 1)]
-    found = channels(y[first], t, rows.accuracy, dt or (period.seconds if period else 1.0), options)
+    found = channels(rows.y[first], t, rows.accuracy, dt or (period.seconds if period else 1.0), options)
     if wanted["preset"] == AUTO:
         return tuple(map(choose_axis, found))
     return tuple(fit_cycle(channel, Axis(**wanted)) for channel in found)
@@ -80,4 +80,7 @@ def report(recipe: Recipe, names: list[str], periods: dict[str, float]) -> Itera
     for table in recipe.tables:
         sizes = {"dims": dims} if dims > 1 and "preset" in table else {}
         whole = table | sizes | {"dt": own.get(table.get("streams", "*"), usual)} | recipe.settings
+        if "valid" in whole:  # TOML has no None
+            ranges = [list(ends) for ends in Options(valid=whole["valid"])._ranges()]
+            whole["valid"] = ranges if len(ranges) > 1 else ranges[0]
         yield from (f"  {line}" for line in ["[[model]]", *as_toml(whole).split("\n")])

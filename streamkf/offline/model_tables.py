@@ -85,6 +85,8 @@ def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | N
     """Return the model of a log. A preset has one axis for each column of a sensor."""
     if spec.preset == "regression" and (sizes.channels != 1 or not sizes.regressors):
         raise InputError("a regression explains one column by others: give --columns Y and --regressors A,B")
+    if spec.preset == "gps" and spec.valid is not None:
+        raise InputError("--valid cannot apply to gps, which filters a point in space. For 'no fix', give --missing")
     dims, odd = divmod(sizes.channels, spec.sensors or 1)
     if odd:
         raise InputError(f"{spec.sensors} sensors cannot share {sizes.channels} column(s) equally. See --columns")

@@ -22,6 +22,7 @@ MOST_LABELS = 16  # columns that are watched for the names of signals
 MOST_JUDGED = 4  # measured columns in which a mixture is looked for
 ROWS_OF_A_KIND = 50  # the first rows with the same labels stand for them all, with the last
 MOST_KINDS = 500
+FIRST_INTERVALS = 1000
 FEWEST_TURNS = 8  # from one label to another, to judge by the readings alone
 BURST = 10  # times closer together than even turns would be
 _SIGNALS = {"field", "variable", "metric", "parameter", "quantity", "measurement", "entity", "topic"}
@@ -58,6 +59,7 @@ class Survey:
         self.position = find_position(log.columns)
         """The places of a latitude and a longitude, as long as they have been degrees."""
         self._steps: Counter[float] = Counter()  # of the unused time, by their signs
+        self._intervals: list[float] = []  # its first
         self._rows = 0
         self._latest: dict[str, float] = {}
         self._first: dict[Kind, list[_Row]] = {}
@@ -71,6 +73,11 @@ class Survey:
         back, forward = self._steps[-1], self._steps[1]
         usable = back + forward > 0 if self._log.lines.size else forward > 0 and back <= BACKWARDS * forward
         return self._log.choice.clock if usable and not self.clock_fault else []
+
+    @property
+    def interval(self) -> float | None:
+        """The usual step of that time."""
+        return float(np.median(self._intervals)) if self._intervals else None
 
     def _see(self, block: Block, cells: dict[int, list[str]]) -> None:
         t = block.t
@@ -91,6 +98,8 @@ class Survey:
             if stamp == stamp:
                 before, self._latest[name] = self._latest.get(name, stamp), stamp
                 self._steps[(stamp > before) - (stamp < before)] += 1
+                if stamp != before and len(self._intervals) < FIRST_INTERVALS:
+                    self._intervals.append(abs(stamp - before))
 
     def _keep(self, block: Block, t: Array | None, labels: list[list[str]]) -> None:
         def row(kind: Kind, index: int) -> _Row:

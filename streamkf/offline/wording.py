@@ -8,6 +8,8 @@ from streamkf.reader.cells import quoted
 _OPTIONS = {
     "set gate=False": "give --no-gate",
     "set correlated=True": "give --correlated",
+    "with valid": "with --valid",
+    "that valid": "that --valid",
     "set max_delay = ": "give --max-delay ",
 }
 _UNITS = (31_557_600, "years"), (86_400, "days"), (3600, "h"), (60, "min"), (1, "s"), (1e-3, "ms")
@@ -18,8 +20,8 @@ def for_the_command(text: str, stream: Stream, columns: list[str]) -> str:
     for argument, option in _OPTIONS.items():
         text = text.replace(argument, option)
     if stream.filter.model._traits.gps:
-        return re.sub(r"channel \d+", "the position", text)
-    return re.sub(r"channel (\d+)", lambda match: f"column {quoted(columns[int(match[1])])}", text)
+        return re.sub(r"([Cc])hannel \d+", lambda match: f"{'T' if match[1] == 'C' else 't'}he position", text)
+    return re.sub(r"([Cc])hannel (\d+)", lambda match: f"{match[1]}olumn {quoted(columns[int(match[2])])}", text)
 
 
 def duration(seconds: float, timed: bool = True) -> str:

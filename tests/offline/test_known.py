@@ -43,6 +43,7 @@ def test_a_flag_gives_the_librarys_estimates_and_survives_a_save(given, settings
         ("--valid 0,5:1,5", "expected LOW:HIGH"),
         ("--valid 0:1,0:1,0:1", "valid"),
         ("--valid 0:1,0:1,0:1 --model random-walk", "valid"),
+        ("--valid 0:1 --model gps", "cannot apply to gps"),
         ("--smooth-over 0", "expected seconds"),
         ("--follow-within soon", "expected seconds"),
         ("--smooth-over 60 --follow-within 1", "follow"),

@@ -150,6 +150,27 @@ def test_a_column_that_never_changes_leaves_the_others_usable(judged):
     assert (verdicts["a"][-1], verdicts["b"][-1]) == ("usable", "provisional")
 
 
+@pytest.mark.parametrize("smooth", ["", "--smooth"])
+@pytest.mark.parametrize(
+    ("end", "start", "told"),
+    [
+        (2300, "Check", "column 'b': The sensor is noisy, but read exactly 0.25 in all of rows 901 to 2,300"),
+        (4000, "Do not rely on the estimates: a sensor is stuck (only in 'b')", "Column 'b' was noisy"),
+    ],
+)
+def test_a_sensor_that_sticks_is_named_even_if_it_recovers(end, start, told, smooth):
+    a, b = np.random.default_rng(3).normal(size=(2, 4000))
+    b[900:end] = 0.25
+    write_log("log.csv", a=a, b=b)
+    _, said = filtered(f"log.csv --model random-walk --error-bars {smooth}")
+    assert (lead(said).startswith(start), told in said) == (True, True)
+
+
+def test_a_time_is_not_advised_whose_period_the_stated_cycle_would_refuse():
+    write_log("log.csv", t=60 * ROWS[:99], x=np.sin(ROWS[:99] * np.pi / 10) + NOISE[0, :99])
+    assert suggested(filtered("log.csv --model seasonal --period 20 --error-bars --plot a.svg")[1]) is None
+
+
 def turning(axes, seed=0):
     """Return the times, the roll that an accelerometer gives, and the rate of the gyro about that axis, in degrees."""
     rng, t = np.random.default_rng(seed), np.arange(1500) / 25

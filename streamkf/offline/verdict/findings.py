@@ -91,7 +91,7 @@ class Verdict:
     def _blame(self, diagnosis: Diagnosis) -> set[int]:
         """Return the columns that the filter's own verdict is about: those it names, and any that share a state."""
         model, tallies = self.stream.filter.model, self.review.tallies
-        named = {int(number) for number in re.findall(r"channel (\d+)", diagnosis.advice)}
+        named = {int(number) for number in re.findall(r"[Cc]hannel (\d+)", diagnosis.advice)}
         if diagnosis.cause == "missing dynamics" and named and not self.stream.correlated:
             named |= {j for j, tally in enumerate(tallies) if tally.pattern > PATTERN}
         if diagnosis.cause == "no readings":
@@ -112,6 +112,7 @@ class Verdict:
         gyro = list(self._gyro(j, self.review.gyros[j])) if self.review.gyros else []
         yield from gyro or self._runs(j, tally)  # which a wrong gyro explains
         yield from self._range(j, tally)
+        yield from self._stuck(j, tally)
         yield from self._gaps(j, tally)
         yield (end := self._at_the_end(j))
         if not (self.stream.before.samples or self._log.stream_columns) and j not in self.stream.used:
@@ -124,7 +125,8 @@ class Verdict:
         diagnosis, cause = self.diagnosis, self.diagnosis.cause
         usable = "nothing speaks against the model, and more rows would make them better still"
         young = diagnosis.verdict == "learning" and cause in (None, "too few samples", "correlated error")
-        if j not in self.blamed and not diagnosis.usable and not young:
+        ruled_out = cause == "dropped readings" and self.review.invalid[j] > self.review.doubted
+        if (j not in self.blamed and not diagnosis.usable and not young) or ruled_out:
             return Finding(Trust.USABLE, "end", "usable", usable)
         text = for_the_command(diagnosis.advice, self.stream, self._log.columns)
         tried = cause == "correlated error" and self.stream.filter.options.correlated is None
@@ -139,6 +141,8 @@ class Verdict:
             return Finding(Trust.USABLE, "end", "usable", usable, text)
         if diagnosis.verdict == "learning":
             return Finding(Trust.PROVISIONAL, "end", "provisional", "the filter has seen too few rows", text)
+        if cause == "stuck sensor":
+            return Finding(Trust.NONE, "end", "sensor stuck", "a sensor is stuck", text)
         return Finding(Trust.NONE, "end", "model does not fit", "the model does not fit the readings", text)
 
     def _runs(self, j: int, tally: Tally) -> Iterator[Finding]:
@@ -185,7 +189,7 @@ class Verdict:
 
     def _range(self, j: int, tally: Tally) -> Iterator[Finding]:
         if count := int(self.review.invalid[j]):
-            most = count > MOSTLY * self.review.readings[j]
+            most = count > MOSTLY * int(self.review.readings[j])
             text = f"{count:,} of {self.review.readings[j]:,} readings lay outside --valid, and had no effect."
             trust, label = (Trust.CHECK, "mostly not valid") if most else (Trust.FULL, "")
             yield Finding(trust, "invalid", label, "most readings are outside --valid", text, "Check its unit." * most)
@@ -198,6 +202,16 @@ class Verdict:
             )
             offer = "If the sensor sends that when it fails, --valid shuts it out."
             yield Finding(Trust.FULL, "stand-in", "", "", text, offer, valid=(low, high))
+
+    def _stuck(self, j: int, tally: Tally) -> Iterator[Finding]:
+        """The filter's own verdict has one that lasts to the end. At the end of its range, a sensor may just rest."""
+        rows, first, last, t, seconds, value = tally.longest_repeat
+        if value in self.stream.stuck and not (self.diagnosis.cause == "stuck sensor" and j in self.blamed):
+            rests = value in (extreme.value for extreme in tally.extremes)
+            text = f"The sensor is noisy, but read exactly {value:.10g} in all of {self._place(first, last, t)}."
+            trust, label = (Trust.FULL, "") if rests else (Trust.CHECK, "sensor stuck")
+            run = Run(rows, first, last, rows, t, seconds, math.nan, math.nan)
+            yield Finding(trust, "stuck", label, "a sensor was stuck for a while", text, runs=(run,))
 
     def _gaps(self, j: int, tally: Tally) -> Iterator[Finding]:
         if runs := tally.runs.get("gap"):

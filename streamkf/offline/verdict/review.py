@@ -9,7 +9,6 @@ import numpy as np
 from streamkf import gps
 from streamkf.core.arrays import Array
 from streamkf.offline.stream import Answers, Rows, Stream
-from streamkf.offline.valid_ranges import outside
 from streamkf.offline.verdict.gyro import GyroCheck
 from streamkf.offline.verdict.tally import LONG_GAP, Readings, Runs, Tally
 from streamkf.offline.verdict.trial import Outcome, try_correlated
@@ -42,6 +41,7 @@ class Review:
         ]
         self.count, self.row, self._time = 0, 0, -math.inf
         """The stream's rows so far, and the place of the latest in the output and in time."""
+        self._low, self._high = np.array(options._ranges()).T
         self.doubted = 0
         """Rows with an outlier that the filter found by itself."""
         self.readings, self.invalid = np.zeros((2, len(own)), int)
@@ -60,7 +60,7 @@ class Review:
         if stream.filter.model._traits.gps:
             y = np.where(np.isnan(gps.readings(y)[:, :1]), np.nan, y)
         self.readings += np.isfinite(y).sum(axis=0)
-        if (invalid := outside(y, stream.filter.options.valid)).any():
+        if (invalid := np.isfinite(y) & ((y < self._low) | (y > self._high))).any():
             self.invalid, y = self.invalid + invalid.sum(axis=0), np.where(invalid, np.nan, y)
         self.doubted += int(np.sum((answers.outliers & ~invalid).any(axis=1)))
         with np.errstate(all="ignore"):

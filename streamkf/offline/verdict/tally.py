@@ -61,6 +61,17 @@ class Run(NamedTuple):
     """The same, over the noise."""
 
 
+class Repeat(NamedTuple):
+    """Readings in a row that have one value."""
+
+    rows: int
+    first: int
+    last: int
+    t: float
+    seconds: float
+    value: float
+
+
 @dataclass
 class Runs:
     """All the runs of one kind, and the weightiest of them."""
@@ -93,6 +104,7 @@ class Tally:
         self.noise = math.nan
         """The usual standard deviation of a reading's error, where it was last measured."""
         self.extremes = Extreme(-1), Extreme(1)
+        self.longest_repeat = self._repeat = Repeat(0, 0, 0, math.nan, 0.0, math.nan)
         self.last: Readings | None = None
         self._waiting = bytearray()
         self._excess = self._spared = self._removed = 0.0
@@ -150,6 +162,7 @@ class Tally:
             r, new, noise, z, side = Readings._make(x[:end] for x in r), new[:end], noise[:end], z[:end], side[:end]
             self._find_gaps(r, noise)
             changed = np.diff(r.y, prepend=self.last.y if self.last else np.nan) != 0
+            self._find_repeats(r, changed)
             for extreme in () if self.period else self.extremes:
                 extreme.add(r.y, r.rejected > 0, changed)
             if (known := np.isfinite(z)).any():
@@ -191,6 +204,16 @@ class Tally:
             if (chosen := chosen & (weight > NOTABLE)).any():
                 self.runs.setdefault(kind, Runs()).add(*(x[chosen] for x in fields))
         return float(weight[kinds["held"] | kinds["trailed"]].sum())
+
+    def _find_repeats(self, r: Readings, changed: Any) -> None:
+        """Only the longest run here can be the longest of all, or the first, which may go on from before."""
+        starts = np.flatnonzero(np.append(True, changed[1:]))
+        counts = np.diff(starts, append=len(changed))
+        for k in sorted({0, int(counts.argmax()), len(counts) - 1}):
+            a, b = starts[k], starts[k] + counts[k] - 1
+            rows, first, _, t, *_ = Repeat(0, int(r.row[a]), 0, float(r.t[a]), 0, 0) if changed[a] else self._repeat
+            self._repeat = Repeat(rows + int(counts[k]), first, int(r.row[b]), t, float(r.t[b] - t), float(r.y[a]))
+            self.longest_repeat = max(self.longest_repeat, self._repeat, key=lambda each: each.rows)
 
     def _find_gaps(self, r: Readings, noise: Array) -> None:
         before = self.last or Readings._make(x[:1] for x in r)
