@@ -190,7 +190,7 @@ def remedy(diagnosis: Diagnosis, stream: Stream, run: LogRun) -> Step | None:
         return _correlate("in case the pattern is the sensor's own lasting error", verdict, places, run)
     good = [k for k in range(len(tallies)) if k not in places]
     changes = _apart(good, run) if good else None
-    return Step("to keep only the columns that the model fits", changes) if changes else None
+    return Step("to keep only the columns that the model fits", changes) if changes and not verdict.trust else None
 
 
 def _delay(stream: Stream) -> float | None:

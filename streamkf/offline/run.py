@@ -30,7 +30,6 @@ from streamkf.reader.cells import listed, quoted
 from streamkf.reader.options import NO_COLUMN, Notify
 from streamkf.support.files import writing
 
-MOST_STUCK = 100  # values that are kept for a stream
 MOST_TRIED = 4  # streams on whose first rows an option is tried before it is advised
 
 
@@ -169,8 +168,6 @@ class LogRun:
         for event in stream.filter.events() if stream.filter.has_events else ():
             stream.events[event.kind] += 1
             stream.latest[event.kind] = event
-            if event.kind == "stuck" and event.value is not None and len(stream.stuck) < MOST_STUCK:
-                stream.stuck.add(event.value)
             notable = event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given)
             if notable and event.kind not in self._told:
                 self._told.add(event.kind)

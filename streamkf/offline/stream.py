@@ -72,8 +72,6 @@ class Stream:
     """Of the rows written."""
     used: set[int] = field(default_factory=set)
     """The measured columns of which a reading has been used, in this log."""
-    stuck: set[float] = field(default_factory=set)
-    """The first values at which the filter found a sensor stuck."""
     slipped: bool = False
     """Rows that count as evenly spaced have strayed from their stamps."""
     _first: tuple[int, float] | None = None  # the first row that has a stamp, and that stamp

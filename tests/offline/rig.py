@@ -32,7 +32,7 @@ def invoke(arguments, input=None):
 def streamkf(line, *more, input=None):
     """Run a command in this process. Whatever command it suggests must run too."""
     result = invoke([*line.split(), *more], input)
-    follow_advice(result.err, input)
+    follow_advice(result.err, input, small=len(result.out) < 8000)
     return result
 
 
@@ -46,19 +46,22 @@ def no_files():
         yield
 
 
-def follow_advice(said, input=None, before=()):
+def follow_advice(said, input=None, before=(), small=True):
     """Run each `streamkf filter` command in a text, and those that it suggests in turn, but write no file.
 
-    So any advice that is printed as a command is tried on every log that a test gives to this module.
+    So any advice that is printed as a command is tried on every log that a test gives to this module. Only
+    --plot and --error-bars, which do not depend on the log and end all advice, are left to the `small` ones.
     """
     for command in re.findall(r"(?m)^ *streamkf (filter .*)", said):
         if "/dev/fd/" in command:  # a test's own pipe, which has been emptied
+            continue
+        if not small and "Next, to see " in said:
             continue
         assert command not in before, f"the advice goes in a circle: {before}"
         with no_files():
             result = invoke(shlex.split(command), input)
         assert result.code == 0, f"{command} was suggested, and gives: {result.err}"
-        follow_advice(result.err, input, (*before, command))
+        follow_advice(result.err, input, (*before, command), len(result.out) < 8000 and small)
 
 
 def filtered(line, *more, input=None):

@@ -27,7 +27,7 @@ MISFIT, WALK = "model does not fit", "--model random-walk"
         (("learning", False, "too few samples"), WALK, "Take the", f"{WALK} --smooth"),
         (("learning", False, "no readings"), WALK, "Check the end", f"{WALK} --plot track.png"),
         ((MISFIT, False, "dropped readings"), WALK, "Do not rely", f"{WALK} --no-gate"),
-        ((MISFIT, False, "missing dynamics"), "--model=random-walk", "Do not rely", "--model constant-velocity"),
+        ((MISFIT, False, "missing dynamics"), "--model=random-walk", "You can use", "--model constant-velocity"),
         (
             (MISFIT, False, "missing dynamics"),
             "--offset --model oscillator --frequency 1",

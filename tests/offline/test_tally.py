@@ -83,6 +83,18 @@ def test_a_rounded_sensor_does_not_hide_a_held_step():
     assert tally.departure == pytest.approx(np.std(y - estimate) / np.std(y - x), rel=0.25)
 
 
+def test_an_estimate_that_moves_on_between_polls_does_not_trail():
+    x = 300 * np.sin(ROWS / 40)
+    assert places(tallied((x + NOISE)[ROWS // 4 * 4], x)) == {}
+
+
+@pytest.mark.parametrize("start", [100, 1000, 1030, 4950])
+@pytest.mark.parametrize(("y", "stuck"), [(NOISE, True), (0.1 * ROWS, False), ((0.3 * NOISE).round(), False)])
+def test_only_a_noisy_sensor_sticks(start, y, stuck):
+    spell = tallied(np.where((start <= ROWS) & (start + 50 > ROWS), 0.5, y), 0).sticking.longest
+    assert spell == ((50, start + 1, start + 50, start, 49, 0.5) if stuck else None)
+
+
 def test_an_angle_that_goes_round_is_as_noisy_as_any_other():
     x = 3.0 * ROWS
     assert tallied((x + NOISE) % 360, (x + NOISE) % 360 - NOISE, period=360).departure == pytest.approx(1, abs=0.15)

@@ -97,6 +97,15 @@ def test_one_column_that_no_model_fits_does_not_condemn_the_other():
     assert "'level'" not in said.partition("Next")[0]
 
 
+def test_a_pattern_that_the_model_lacks_is_an_alarm_only_where_it_is_erased(judged):
+    judged("model does not fit", False, "missing dynamics")
+    for x, alarm in (20 * np.sin(ROWS / 10), False), (np.sin(2 * ROWS), True):
+        write_log("log.csv", x=x + 0.3 * NOISE[0])
+        estimates, said = filtered("log.csv --model random-walk --error-bars")
+        assert (rms(numbers(estimates, "x")[:, 0] - x) > 0.45, lead(said).startswith(ALARM)) == (alarm, alarm)
+        assert "constant-velocity" in suggested(said)
+
+
 def test_it_says_when_the_estimate_is_only_the_readings():
     write_log("log.csv", t=ROWS, x=1000 * np.sin(ROWS / 30) + NOISE[0])
     _, said = filtered("log.csv --time t --model random-walk --error-bars")
@@ -125,7 +134,7 @@ def test_the_gain_is_for_those_who_ask():
 
 def test_correlated_is_advised_where_the_rate_gains_from_it():
     x = 20 * np.sin(ROWS / 300)
-    write_log("log.csv", t=ROWS, x=x + LASTING, white=x + NOISE[1])
+    write_log("log.csv", t=ROWS, x=x + LASTING + 0.3 * NOISE[2], white=x + NOISE[1])
     line = "log.csv --time t --model constant-velocity --error-bars --columns"
     plain, said = filtered(line, "x")
     better, _ = filtered("", *suggested(said))
@@ -154,7 +163,7 @@ def test_a_column_that_never_changes_leaves_the_others_usable(judged):
 @pytest.mark.parametrize(
     ("end", "start", "told"),
     [
-        (2300, "Check", "column 'b': The sensor is noisy, but read exactly 0.25 in all of rows 901 to 2,300"),
+        (2300, ALARM, "column 'b': The sensor is noisy, but read exactly 0.25 in all of rows 901 to 2,300"),
         (4000, "Do not rely on the estimates: a sensor is stuck (only in 'b')", "Column 'b' was noisy"),
     ],
 )

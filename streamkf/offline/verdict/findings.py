@@ -26,9 +26,11 @@ MOSTLY = 0.5  # the share of readings outside --valid that casts doubt on the ra
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 MUCH = 0.05, 0.25  # shares of a column's readings that call for a check, and that are too many
 COPY = 0.95  # the share of the noise that is left, beyond which the estimate is the reading
+FOLLOWED = 0.5  # the same, from which the estimate goes with whatever the readings do
 PATTERN = 0.5
 FEWEST_JUDGED = 100  # readings for a word on the noise that is removed
 METRES = math.radians(gps.RADIUS)  # in a degree of latitude
+_CHAINS = {"random-walk", "constant-velocity", "constant-acceleration", "gps"}
 _GAINS = 1.0, math.degrees(1), math.radians(1)
 
 
@@ -119,7 +121,8 @@ class Verdict:
             if end.trust > Trust.PROVISIONAL:
                 yield Finding(Trust.CHECK, "unused", "no reading used", "")
         elif tally.judged >= FEWEST_JUDGED:
-            yield from (each for each in self._worth(j, tally) if end.trust > Trust.NONE or each.kind == "copy")
+            fits = j not in self.blamed or self.diagnosis.verdict != "model does not fit"
+            yield from (each for each in self._worth(j, tally) if fits or each.kind == "copy")
 
     def _at_the_end(self, j: int) -> Finding:
         diagnosis, cause = self.diagnosis, self.diagnosis.cause
@@ -127,23 +130,32 @@ class Verdict:
         young = diagnosis.verdict == "learning" and cause in (None, "too few samples", "correlated error")
         ruled_out = cause == "dropped readings" and self.review.invalid[j] > self.review.doubted
         if (j not in self.blamed and not diagnosis.usable and not young) or ruled_out:
-            return Finding(Trust.USABLE, "end", "usable", usable)
+            return Finding(Trust.USABLE, "end", "", usable)
         text = for_the_command(diagnosis.advice, self.stream, self._log.columns)
         tried = cause == "correlated error" and self.stream.filter.options.correlated is None
         tried = tried and any(each.gains for each in self.review.with_correlated)
         text *= j in self.blamed and cause not in (None, "too few samples") and not tried
         if diagnosis.verdict == "converged":
-            return Finding(Trust.FULL, "end", "good", "the filter has converged, and the model fits", text)
+            return Finding(Trust.FULL, "end", "", "the filter has converged, and the model fits", text)
         if diagnosis.verdict == "learning" and cause == "no readings":
             return Finding(Trust.CHECK, "end", "readings stop", "the readings stop before the log does", text)
         few = [tally.judged < FEWEST_JUDGED for tally in self.review.tallies]
         if diagnosis.verdict == "learning" and (diagnosis.usable or (young and any(few) and not few[j])):
-            return Finding(Trust.USABLE, "end", "usable", usable, text)
+            return Finding(Trust.USABLE, "end", "", usable, text)
         if diagnosis.verdict == "learning":
-            return Finding(Trust.PROVISIONAL, "end", "provisional", "the filter has seen too few rows", text)
+            return Finding(Trust.PROVISIONAL, "end", "", "the filter has seen too few rows", text)
+        if cause == "missing dynamics" and self._keeps_to_readings(j):
+            reason = "the levels keep to the readings, though a better model would remove more noise"
+            return Finding(Trust.USABLE, "end", "model too simple", reason, text)
         if cause == "stuck sensor":
             return Finding(Trust.NONE, "end", "sensor stuck", "a sensor is stuck", text)
         return Finding(Trust.NONE, "end", "model does not fit", "the model does not fit the readings", text)
+
+    def _keeps_to_readings(self, j: int) -> bool:
+        """Say whether a pattern that the model lacks is followed, and not erased. Hidden states need a true model."""
+        tally, spec = self.review.tallies[j], self.stream.spec
+        presets = {axis.preset for axis in spec.axes or [spec]} if spec else {None}
+        return presets <= _CHAINS and tally.departure < 1 and tally.kept > FOLLOWED
 
     def _runs(self, j: int, tally: Tally) -> Iterator[Finding]:
         options, correlated = self.stream.filter.options, self.stream.correlated
@@ -205,8 +217,8 @@ class Verdict:
 
     def _stuck(self, j: int, tally: Tally) -> Iterator[Finding]:
         """The filter's own verdict has one that lasts to the end. At the end of its range, a sensor may just rest."""
-        rows, first, last, t, seconds, value = tally.longest_repeat
-        if value in self.stream.stuck and not (self.diagnosis.cause == "stuck sensor" and j in self.blamed):
+        if tally.sticking.longest and not (self.diagnosis.cause == "stuck sensor" and j in self.blamed):
+            rows, first, last, t, seconds, value = tally.sticking.longest
             rests = value in (extreme.value for extreme in tally.extremes)
             text = f"The sensor is noisy, but read exactly {value:.10g} in all of {self._place(first, last, t)}."
             trust, label = (Trust.FULL, "") if rests else (Trust.CHECK, "sensor stuck")
@@ -292,7 +304,7 @@ class Verdict:
     def label(self, j: int) -> str:
         """Return a column's verdict in a few words."""
         found = self.columns[j]
-        remarks = [each.label for each in found if each.label and each.kind != "end"]
+        remarks = [each.label for each in found if each.label]
         if found[0].trust <= Trust.CHECK:
             return f"{'check' if found[0].trust else 'do not rely'}: {found[0].label}"
         plain = {Trust.PROVISIONAL: "provisional", Trust.USABLE: "usable", Trust.FULL: "good"}[found[0].trust]

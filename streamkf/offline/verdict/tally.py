@@ -12,6 +12,7 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.offline.verdict.noise import MEDIAN_SQUARE, measure_noise
 from streamkf.offline.verdict.stand_ins import Extreme
+from streamkf.offline.verdict.sticking import Sticking
 
 STRETCH = 1024  # readings that are judged together, however the log's blocks fall
 FAR = 4.0, 6.0  # deviations at which a reading is far from its estimate: of white error, and of error that lasts
@@ -20,6 +21,8 @@ GLITCH = 2  # readings in a row that are wrong as a matter of course, if the nex
 WITNESSES = 4  # readings in a row that may be one glitch, though the filter goes to the last of them
 LONG_GAP = 10, 100  # usual intervals without a reading: with rows that are estimated in them, and without
 WILD = 30.0  # deviations for which a glitch counts at most, so that one wild value cannot excuse all else
+POLLED = 0.7  # the share of new readings below which the others are repeats of old ones
+LONGEST_POLL = 32  # repeats; a longer run is a rest
 LAGS = 8
 MOST_KEPT = 3  # runs of each kind
 
@@ -61,17 +64,6 @@ class Run(NamedTuple):
     """The same, over the noise."""
 
 
-class Repeat(NamedTuple):
-    """Readings in a row that have one value."""
-
-    rows: int
-    first: int
-    last: int
-    t: float
-    seconds: float
-    value: float
-
-
 @dataclass
 class Runs:
     """All the runs of one kind, and the weightiest of them."""
@@ -104,7 +96,7 @@ class Tally:
         self.noise = math.nan
         """The usual standard deviation of a reading's error, where it was last measured."""
         self.extremes = Extreme(-1), Extreme(1)
-        self.longest_repeat = self._repeat = Repeat(0, 0, 0, math.nan, 0.0, math.nan)
+        self.sticking = Sticking()
         self.last: Readings | None = None
         self._waiting = bytearray()
         self._excess = self._spared = self._removed = 0.0
@@ -162,16 +154,20 @@ class Tally:
             r, new, noise, z, side = Readings._make(x[:end] for x in r), new[:end], noise[:end], z[:end], side[:end]
             self._find_gaps(r, noise)
             changed = np.diff(r.y, prepend=self.last.y if self.last else np.nan) != 0
-            self._find_repeats(r, changed)
+            self.sticking.add(r.row, r.t, r.y)
             for extreme in () if self.period else self.extremes:
                 extreme.add(r.y, r.rejected > 0, changed)
+            self.last = Readings._make(x[-1:].copy() for x in r)
+            # An estimate rightly moves on from an old reading that is only polled again.
+            since = np.arange(end) - np.maximum.accumulate(np.where(new, np.arange(end), 0))
+            own = new | (since >= LONGEST_POLL) | (new.mean() > POLLED)
+            r, new, noise, z, side = Readings._make(x[own] for x in r), new[own], noise[own], z[own], side[own]
             if (known := np.isfinite(z)).any():
                 self.noise = float(np.median(noise))
                 self.judged += int(known.sum())
                 self._excess += self._find_runs(r, new, z, side) + float(np.sum(z[known & (side == 0)] ** 2))
                 self._removed += float(np.median(np.abs(r.residual[known]))) / MEDIAN_SQUARE**0.5 * int(known.sum())
                 self._weigh(r, new & known & (r.rejected == 0), side == 0)
-        self.last = Readings._make(x[-1:].copy() for x in r)
         return end
 
     def _find_runs(self, r: Readings, new: Any, z: Array, side: Array) -> float:
@@ -204,16 +200,6 @@ class Tally:
             if (chosen := chosen & (weight > NOTABLE)).any():
                 self.runs.setdefault(kind, Runs()).add(*(x[chosen] for x in fields))
         return float(weight[kinds["held"] | kinds["trailed"]].sum())
-
-    def _find_repeats(self, r: Readings, changed: Any) -> None:
-        """Only the longest run here can be the longest of all, or the first, which may go on from before."""
-        starts = np.flatnonzero(np.append(True, changed[1:]))
-        counts = np.diff(starts, append=len(changed))
-        for k in sorted({0, int(counts.argmax()), len(counts) - 1}):
-            a, b = starts[k], starts[k] + counts[k] - 1
-            rows, first, _, t, *_ = Repeat(0, int(r.row[a]), 0, float(r.t[a]), 0, 0) if changed[a] else self._repeat
-            self._repeat = Repeat(rows + int(counts[k]), first, int(r.row[b]), t, float(r.t[b] - t), float(r.y[a]))
-            self.longest_repeat = max(self.longest_repeat, self._repeat, key=lambda each: each.rows)
 
     def _find_gaps(self, r: Readings, noise: Array) -> None:
         before = self.last or Readings._make(x[:1] for x in r)
