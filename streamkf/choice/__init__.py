@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
 
 from streamkf.choice.contest import Channel, choose_axis
 from streamkf.choice.spectrum import averaged
@@ -91,7 +92,11 @@ def _slowed(channel: Channel, seconds: float) -> Channel:
     if seconds < 2 * channel.dt or len(channel.y) < 2 or channel.settings["counter"]:
         return channel
     y = np.unwrap(channel.y, period=period) if (period := channel.settings["wrap"]) else channel.y
-    t, y, _ = averaged(channel.t, y, seconds).T
+    # A plain average would let a steady, quick swing through, as a slow one.
+    t, y, _ = averaged(channel.t, y, seconds / 32).T
+    if len(t) > 1:
+        width = min(seconds / float(np.median(np.diff(t))), len(t))
+        t, y, _ = averaged(t, gaussian_filter1d(y, width / 3), seconds).T
     return Channel(t, y, None, seconds, {})
 
 

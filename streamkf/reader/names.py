@@ -50,10 +50,18 @@ def spellings(name: str) -> list[str]:
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the positions of the names that are most like `wanted`, if any are like it at all."""
     for key in _LIKENESSES:
-        target = key(wanted)
-        if found := [i for i, name in enumerate(names) if name and target in map(key, spellings(name))]:
-            return found
+        if found := _index(tuple(names), key).get(key(wanted)):
+            return list(found)
     return []
+
+
+@lru_cache(maxsize=16)
+def _index(names: tuple[str, ...], key: Callable[[str], str]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        for likeness in set(map(key, spellings(name))) if name else ():
+            positions.setdefault(likeness, []).append(position)
+    return positions
 
 
 def is_position(wanted: str) -> bool:

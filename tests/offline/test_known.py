@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamkf import AdaptiveFilter, Model
+from streamkf import AdaptiveFilter, Model, choose_model
 from streamkf.offline.verdict.stand_ins import Extreme
 from tests.offline.rig import TIMES, TRACK, filtered, numbers, streamkf, suggested, write_log
 from tests.offline.test_verdict import ALARM, NOISE, ROWS, lead, rms, table
@@ -62,6 +62,13 @@ def test_a_slosh_that_was_called_error_is_neither_followed_nor_blamed(model):
     assert rms((numbers(estimates, "fuel")[:, 0] - level)[500:]) < 0.5
     assert (lead(said).startswith(ALARM), table(said)["fuel"][-1] in ("good", "usable")) == (False, True)
     assert "--smooth-over TIME" not in said
+
+
+@pytest.mark.parametrize(("slow", "chosen"), [(0, ["random-walk"]), (1, ["seasonal", "oscillator"])])
+def test_only_a_swing_that_is_slower_than_the_limit_is_modelled(slow, chosen):
+    t = np.arange(12_000) / 4
+    y = 3 * np.sin(2 * t) + slow * np.sin(t / 30) + np.random.default_rng(0).normal(0, 0.1, len(t))
+    assert choose_model(y, t, smooth_over=20).axes[0]["preset"] in chosen
 
 
 def test_a_quick_estimate_that_was_asked_for_is_not_blamed():

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from streamkf import Model
 from streamkf.simulation import simulate
-from tests.offline.rig import LOGS, filtered, numbers, suggested, write_log
+from tests.offline.rig import LOGS, filtered, invoke, numbers, suggested, write_log
 
 ROWS = np.arange(2000)
 NOISE = np.random.default_rng(0).normal(size=(3, 2000))
@@ -58,16 +58,15 @@ def test_a_fault_early_in_one_column_is_laid_to_that_column_and_drawn(judged, st
     Path("slow.toml").write_text(
         "A = [[1, 0], [0, 1]]\nH = [[1, 0], [0, 1]]\ngain = [[0.1, 0], [0, 0.1]]\nlearn = false"
     )
-    rows = np.arange(8000)
-    a, b = np.random.default_rng(1).normal(size=(2, 8000))
-    write_log("log.csv", t=rows, id=rows // 7000, a=a, b=b + 4 * np.clip(rows - 200, 0, 40))
+    rows = ROWS[:1200]
+    write_log("log.csv", t=rows, id=rows // 1100, a=NOISE[0, rows], b=NOISE[1, rows] + 4 * np.clip(rows - 200, 0, 15))
     _, said = filtered(f"log.csv --time t --columns a,b --model slow.toml --no-gate --error-bars {streams}")
     assert lead(said).startswith(ALARM)
-    assert re.search(r"column 'b': \d+ readings in a row were trailed by the estimate, in rows 20\d to 2[456]\d", said)
+    assert re.search(r"column 'b': \d+ readings in a row were trailed by the estimate, in rows 20\d to 23\d", said)
     assert "column 'a'" not in said
     if not streams:
         assert (table(said)["a"][-1].startswith("check"), table(said)["b"][-1]) == (False, "check: readings trailed")
-        filtered("log.csv --time t --columns a,b --model slow.toml --no-gate --plot a.svg")
+        invoke(["filter", "log.csv", "--time=t", "--columns=a,b", "--model=slow.toml", "--no-gate", "--plot=a.svg"])
         assert Path("a.svg").read_text().count("check: readings trailed") == 1
 
 

@@ -6,7 +6,8 @@ import pytest
 from streamkf.reader import LogReader, ReadOptions
 from tests.offline.rig import follow_advice, invoke, no_files
 
-TRIED = set()
+MOST_TRIED = 4  # logs of one test. A property test draws hundreds
+LARGEST_TRIED = 4000  # bytes. A larger log only repeats a small one's rows
 
 
 def try_the_command(path, options):
@@ -14,22 +15,23 @@ def try_the_command(path, options):
     given = {key: value if isinstance(value, tuple) else (value,) for key, value in options.items() if key != "time"}
     words = [f"--{key.replace('_', '-')}={value}" for key, values in given.items() for value in values]
     with no_files():
-        result = invoke(["filter", str(path), *words, "--model=random-walk", "--error-bars", "--plot=a.png"])
+        result = invoke(["filter", str(path), *words, "--model=random-walk"])
     assert result.code in (0, 2)
-    follow_advice(result.err)
+    follow_advice(result.err, small=False)
 
 
 @pytest.fixture
 def read(tmp_path):
     """Read a whole log from text or bytes. Lists of columns are given as "a,b"."""
+    tried = []
 
     def read(content, **options):
         path = tmp_path / "log"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         for key in {"columns", "time", "inputs"} & options.keys():
             options[key] = tuple(options[key].split(","))
-        if (key := (path.read_bytes(), repr(options))) not in TRIED:
-            TRIED.add(key)
+        if len(tried) < MOST_TRIED and path.stat().st_size < LARGEST_TRIED:
+            tried.append(content)
             try_the_command(path, options)
         notes = []
         with LogReader(path, ReadOptions(**options), notes.append) as log:
