@@ -81,6 +81,6 @@ def report(recipe: Recipe, names: list[str], periods: dict[str, float]) -> Itera
         sizes = {"dims": dims} if dims > 1 and "preset" in table else {}
         whole = table | sizes | {"dt": own.get(table.get("streams", "*"), usual)} | recipe.settings
         if "valid" in whole:  # TOML has no None
-            ranges = [list(ends) for ends in Options(valid=whole["valid"])._ranges()]
+            ranges = [list(ends) for ends in Options(valid=recipe.settings["valid"])._ranges()]
             whole["valid"] = ranges if len(ranges) > 1 else ranges[0]
         yield from (f"  {line}" for line in ["[[model]]", *as_toml(whole).split("\n")])

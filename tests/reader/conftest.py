@@ -1,3 +1,4 @@
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 from streamkf.reader import LogReader, ReadOptions
 from tests.offline.rig import follow_advice, invoke, no_files
 
-MOST_TRIED = 4  # logs of one test. A property test draws hundreds
+TRIED = Counter()
+MOST_TRIED = 16  # logs of one test function. Some spell one log in hundreds of ways
 LARGEST_TRIED = 4000  # bytes. A larger log only repeats a small one's rows
 
 
@@ -21,17 +23,16 @@ def try_the_command(path, options):
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, request):
     """Read a whole log from text or bytes. Lists of columns are given as "a,b"."""
-    tried = []
 
     def read(content, **options):
         path = tmp_path / "log"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         for key in {"columns", "time", "inputs"} & options.keys():
             options[key] = tuple(options[key].split(","))
-        if len(tried) < MOST_TRIED and path.stat().st_size < LARGEST_TRIED:
-            tried.append(content)
+        if TRIED[request.function] < MOST_TRIED and path.stat().st_size < LARGEST_TRIED:
+            TRIED[request.function] += 1
             try_the_command(path, options)
         notes = []
         with LogReader(path, ReadOptions(**options), notes.append) as log:
