@@ -75,7 +75,8 @@ def _removed(verdict: Verdict, j: int) -> str:
         return "next to none"
     if not tally.judged or verdict.columns[j][0].trust == Trust.NONE:
         return "-"
-    if verdict.stream.correlated or verdict.stream.filter.options.smooth_over or math.isnan(tally.kept):
+    from_bars = math.isnan(tally.gain) and verdict.diagnosis.verdict == "model does not fit"  # which are then wrong
+    if verdict.stream.correlated or verdict.stream.filter.options.smooth_over or from_bars or math.isnan(tally.kept):
         return f"σ {verdict.size(j, tally.removed)}"
     elsewhere = " elsewhere" * any(found.runs and found.trust == Trust.CHECK for found in verdict.columns[j])
     return f"about {min(5 * round(20 * (1 - tally.kept)), 95)}%{elsewhere}"

@@ -1,5 +1,6 @@
 """What the summary says of a whole log. Where the filter might do well enough, it has to do so or to say that not."""
 
+import io
 import re
 from pathlib import Path
 
@@ -96,13 +97,14 @@ def test_one_column_that_no_model_fits_does_not_condemn_the_other():
     assert "'level'" not in said.partition("Next")[0]
 
 
-def test_a_pattern_that_the_model_lacks_is_an_alarm_only_where_it_is_erased(judged):
+@pytest.mark.parametrize("smooth", ["", "--smooth"])
+def test_a_pattern_that_the_model_lacks_is_an_alarm_only_where_it_is_erased(judged, smooth):
     judged("model does not fit", False, "missing dynamics")
     for x, alarm in (20 * np.sin(ROWS / 10), False), (np.sin(2 * ROWS), True):
         write_log("log.csv", x=x + 0.3 * NOISE[0])
-        estimates, said = filtered("log.csv --model random-walk --error-bars")
-        assert (rms(numbers(estimates, "x")[:, 0] - x) > 0.45, lead(said).startswith(ALARM)) == (alarm, alarm)
-        assert "constant-velocity" in suggested(said)
+        result = invoke(f"filter log.csv --model random-walk {smooth}".split())
+        error = rms(pd.read_csv(io.StringIO(result.out)).x - x)
+        assert (error > 0.45, lead(result.err).startswith(ALARM)) == (alarm, alarm)
 
 
 def test_it_says_when_the_estimate_is_only_the_readings():

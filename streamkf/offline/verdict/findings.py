@@ -26,7 +26,8 @@ MOSTLY = 0.5  # the share of readings outside --valid that casts doubt on the ra
 MANY_UNUSED = 0.2  # the share of late or rejected rows beyond which a verdict on the others says too little
 MUCH = 0.05, 0.25  # shares of a column's readings that call for a check, and that are too many
 COPY = 0.95  # the share of the noise that is left, beyond which the estimate is the reading
-FOLLOWED = 0.5, 0.25  # the same, from which a live and a smoothed estimate go with whatever the readings do
+FOLLOWED = 0.5  # the same, from which a live estimate goes with whatever the readings do
+CLOSE = 0.8  # deviations from the readings, within which a smoothed one does
 PATTERN = 0.5
 FEWEST_JUDGED = 100  # readings for a word on the noise that is removed
 METRES = math.radians(gps.RADIUS)  # in a degree of latitude
@@ -155,7 +156,8 @@ class Verdict:
         """Say whether a pattern that the model lacks is followed, and not erased. Hidden states need a true model."""
         tally, spec = self.review.tallies[j], self.stream.spec
         presets = {axis.preset for axis in spec.axes} if spec and spec.axes else {spec.preset if spec else None}
-        return presets <= _CHAINS and tally.departure < 1 and tally.kept > FOLLOWED[self._smoothed]
+        close = tally.departure < CLOSE if self._smoothed else tally.departure < 1 and tally.kept > FOLLOWED
+        return presets <= _CHAINS and close
 
     def _runs(self, j: int, tally: Tally) -> Iterator[Finding]:
         options, correlated = self.stream.filter.options, self.stream.correlated
