@@ -50,10 +50,18 @@ def spellings(name: str) -> list[str]:
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the positions of the names that are most like `wanted`, if any are like it at all."""
     for key in _LIKENESSES:
-        target = key(wanted)
-        if found := [i for i, name in enumerate(names) if name and target in map(key, spellings(name))]:
-            return found
+        if found := _index(tuple(names), key).get(key(wanted)):
+            return list(found)
     return []
+
+
+@lru_cache(maxsize=16)
+def _index(names: tuple[str, ...], key: Callable[[str], str]) -> dict[str, list[int]]:
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        for likeness in set(map(key, spellings(name))) if name else ():
+            positions.setdefault(likeness, []).append(position)
+    return positions
 
 
 def is_position(wanted: str) -> bool:
@@ -63,6 +71,16 @@ def is_position(wanted: str) -> bool:
 def is_time_name(name: str) -> bool:
     """Say whether a column is named like a clock: "Time (s)" is, and the temperature "T" is not."""
     return name != "T" and _TIME_NAME.fullmatch(" ".join(words(name))) is not None
+
+
+def as_typed(position: int, names: Sequence[str]) -> str:
+    """Return what a user can type for a column: its name if that means it alone, or else its number."""
+    name, number = spellings(names[position])[0], str(position + 1)
+    if name.isprintable() and matches(name, names) == [position]:
+        return name
+    while matches(number, names):
+        number = f"0{number}"
+    return number
 
 
 def locate(wanted: str, names: Sequence[str], source: str) -> int:

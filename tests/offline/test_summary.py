@@ -1,4 +1,3 @@
-import dataclasses
 import re
 from collections import Counter
 from pathlib import Path
@@ -6,26 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamkf import AdaptiveFilter
-from streamkf.results import Diagnosis
 from tests.offline.rig import TIMES, TRACK, figures, filtered, numbers, streamkf, suggested, write_log
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def judged(monkeypatch):
-    """Make every filter give one verdict."""
-    real = AdaptiveFilter.diagnose
-
-    def judge(verdict, usable=True, cause=None):
-        def diagnose(self) -> Diagnosis:
-            advice = "Look at channel 0, and set gate=False."
-            return dataclasses.replace(real(self), verdict=verdict, usable=usable, cause=cause, advice=advice)
-
-        monkeypatch.setattr(AdaptiveFilter, "diagnose", diagnose)
-
-    return judge
 
 
 MISFIT, WALK = "model does not fit", "--model random-walk"
@@ -45,7 +27,7 @@ MISFIT, WALK = "model does not fit", "--model random-walk"
         (("learning", False, "too few samples"), WALK, "Take the", f"{WALK} --smooth"),
         (("learning", False, "no readings"), WALK, "Check the end", f"{WALK} --plot track.png"),
         ((MISFIT, False, "dropped readings"), WALK, "Do not rely", f"{WALK} --no-gate"),
-        ((MISFIT, False, "missing dynamics"), "--model=random-walk", "Do not rely", "--model constant-velocity"),
+        ((MISFIT, False, "missing dynamics"), "--model=random-walk", "You can use", "--model constant-velocity"),
         (
             (MISFIT, False, "missing dynamics"),
             "--offset --model oscillator --frequency 1",

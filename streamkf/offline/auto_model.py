@@ -14,7 +14,7 @@ from streamkf.choice.contest import choose_axis, fit_cycle
 from streamkf.core.spec import Axis
 from streamkf.errors import InputError
 from streamkf.offline.lookahead import sensor_intervals
-from streamkf.offline.recipe import AUTO, Recipe
+from streamkf.offline.model_tables import AUTO, Recipe
 from streamkf.offline.stream import Rows
 from streamkf.options import Options
 from streamkf.reader.cells import quoted
@@ -55,6 +55,8 @@ def _choose(
     options = Options(**{key: value for key, value in settings.items() if key in Options.__struct_fields__})
     if isinstance(options.wrap, list) and len(options.wrap) != len(names):
         raise InputError(f"--wrap must be one period, or one for each of the {len(names)} columns")
+    if len(options._ranges()) not in (1, len(names)):
+        raise InputError(f"--valid must be one range, or one for each of the {len(names)} columns")
     first = np.s_[:, : max(len(names) // settings.get("sensors", 1), 1)]
     found = channels(rows.y[first], t, rows.accuracy, dt or (period.seconds if period else 1.0), options)
     if wanted["preset"] == AUTO:
@@ -78,4 +80,7 @@ def report(recipe: Recipe, names: list[str], periods: dict[str, float]) -> Itera
     for table in recipe.tables:
         sizes = {"dims": dims} if dims > 1 and "preset" in table else {}
         whole = table | sizes | {"dt": own.get(table.get("streams", "*"), usual)} | recipe.settings
+        if "valid" in whole:  # TOML has no None
+            ranges = [list(ends) for ends in Options(valid=recipe.settings["valid"])._ranges()]
+            whole["valid"] = ranges if len(ranges) > 1 else ranges[0]
         yield from (f"  {line}" for line in ["[[model]]", *as_toml(whole).split("\n")])
