@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamkf.core import samples, setup
 from streamkf.core.arrays import Array
+from streamkf.core.floor import raise_to_floor
 from streamkf.core.passes import Passes
 from streamkf.filter import AdaptiveFilter
 from streamkf.kernels.advance import MISSING, OK, OUTLIER, PARTIAL, STATUSES, TOO_LATE
@@ -89,6 +90,7 @@ def smooth(
     f = setup.fresh(model, live.options, live.learn, **given, traced=True)
     state, std, passes = np.zeros((len(rows), model.n)), np.zeros((len(rows), model.n)), Passes(f, rows)
     known, scaled = passes.smooth(state, std) if len(rows) else np.zeros((2, model.n), bool)
+    raise_to_floor(f, rows, passes.outliers, state, std)
     np.sqrt(np.maximum(std, 0.0, out=std), out=std)
     state[:, ~known], std[:, ~scaled] = 0.0, np.nan
     _wrap(f, rows, state)

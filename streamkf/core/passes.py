@@ -61,7 +61,7 @@ class Passes:
             block.smoother.factor, block.smoother.fading = 1.0, f.settings.fading
         rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
         if any(len(block.filters.x) > len(block.plant.states) for block in f.children()):
-            rounds = 1  # at its likeliest, a lasting error takes a short log's slow signal for its own
+            rounds *= len(self._rows) >= LEARNED  # at its likeliest, a lasting error takes a short log's signal
         for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
             for start in range(0, len(self._rows), self._piece):
                 self._run(f, self._rows[start : start + self._piece], answers, traced=False)

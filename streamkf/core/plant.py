@@ -16,7 +16,7 @@ from streamkf.kernels.control import RICCATI
 from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes, trace_room
 from streamkf.model import Model
 
-VAGUE = 1e6  # a vague start, as a multiple of the error variances of a fast filter
+VAGUE = 1e7  # a vague start, as a multiple of the error variances of a fast filter
 SERIES = 10  # terms of an exponential series, beyond the number of states, that reach the last digit
 AVERAGED = 16.0  # periods over which the readings of a driven model are averaged, if their error lasts
 

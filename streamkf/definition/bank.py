@@ -27,7 +27,7 @@ HISTORY = "x", "P", "precision", "dof", "size", "run", "first", "seen", "glitche
 
 def only(lane: int, value: float = 1.0) -> Array:
     """Return a value in one filter, and 0 in the others."""
-    return np.where(LANE == lane, value, 0.0)
+    return np.where(lane == LANE, value, 0.0)
 
 
 def pooled(weights: Array) -> Array:
@@ -189,7 +189,9 @@ class Bank:
             self.void |= self.odds > hypotheses.VOID
         return taken
 
-    def _allow_glitch(self, j: int, right: Array, square: Array, far: NDArray[np.bool_]) -> tuple[Array, NDArray[np.bool_]]:
+    def _allow_glitch(
+        self, j: int, right: Array, square: Array, far: NDArray[np.bool_]
+    ) -> tuple[Array, NDArray[np.bool_]]:
         """Let each filter take the reading for wrong, and decide whether the answer holds it back."""
         run, first = self.run[:, j].copy(), self.first[:, j].copy()
         followed = np.average(right, weights=self.weight * (run == 0))
@@ -322,14 +324,17 @@ class Bank:
 
     def _set_rates(self) -> None:
         """The Markov chain: a history leaves its filter, and then enters one, by a prior and its own counts."""
-        plant, counted, slower = self.plant, self.entries[self.lead], LANE < self.noise.nearest
-        free = ENTRIES * ((LANE != WALK) | plant.lasting) * ((LANE == STEP) | (plant.most is None))
+        plant, counted, slower = self.plant, self.entries[self.lead], self.noise.nearest > LANE
+        free = ENTRIES * (plant.lasting or mixing.STATIONARY * (LANE != WALK))
+        free *= (LANE == STEP) | (plant.most is None)
         longest = mixing.REST if plant.lasting else mixing.MANOEUVRE
         spell = np.where(FREE, SPELL, np.where(slower, longest, mixing.MANOEUVRE))
-        leaving = np.maximum((np.diag(self.entries) + 1) / (np.diag(self.dwell) + spell), 1 / np.maximum(spell, longest))
+        leaving = np.maximum(
+            (np.diag(self.entries) + 1) / (np.diag(self.dwell) + spell), 1 / np.maximum(spell, longest)
+        )
         if self.adopted:
             prior = np.where(slower, mixing.SLOWER, mixing.FASTER) * self._usable() + only(CALM, mixing.RETURNS)
-            entering = (counted + free + prior) * (LANE != self.noise.nearest)
+            entering = (counted + free + prior) * (self.noise.nearest != LANE)
             entering *= np.where(slower & (LANE != BURST), 1.0, self.haste)
             leaving[CALM] = entering.sum() / (self.dwell[CALM, CALM] + HEAD_START)
         else:  # the rungs contend as equals, and hardly switch

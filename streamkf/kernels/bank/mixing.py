@@ -48,6 +48,7 @@ POOLED = 0.1  # of the leader's weight: filters with less are left out, since th
 COUNT_MEMORY = 5000.0  # samples
 REFRESH = 8  # samples between two workings of the rates
 RETURNS, FASTER, SLOWER = 0.3, 0.005, 0.03  # prior counts of entries into calm, and into each other rung
+STATIONARY = 1e-3  # on the free filters' entries where every state decays: no level can wander off
 MANOEUVRE, REST = 20.0, 600.0  # the prior spells of a faster and of a slower rung, in samples
 
 
@@ -97,7 +98,8 @@ def set_rates(f: Memory, block: Block) -> None:
         entering = put(entering, k, entries[k, block.weights.lead])
         stays, spells = put(stays, k, entries[k, k]), put(spells, k, dwell[k, k])
     free = free_entries() * put(1.0 * f.settings.judging, LOUD, 1.0 * (f.settings.learns_cov and f.settings.judging))
-    free *= put(1.0, WALK, 1.0 * block.plant.lasting)  # where every state decays, nothing can wander off
+    if not block.plant.lasting:
+        free *= put(STATIONARY, WALK, 0.0)
     free = put(0.0, STEP, free) if block.plant.bounded else free
     longest = REST if block.plant.lasting else MANOEUVRE
     spell = where(is_free() > 0.0, free_spells(), where(slower, longest, MANOEUVRE))

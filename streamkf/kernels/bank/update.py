@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 LARGEST_STATE = 1e140  # its square must not overflow
-VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
+VAGUEST = 1e5  # times the vague variance: a larger P would leave the next update no digits
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
 FADED = 1e4  # the most that fading may add to P at once
 
