@@ -36,6 +36,7 @@ OPENING, TRIALS = 1024, 3  # the samples from which the start is found, and in h
 LOOSER = 2.0  # the factor on the variance of the start that is found
 CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
 VALIDATED = 16, 2048  # about how many stretches judge this, and their samples
+TYPICAL = 4.0  # a left-out reading's squared error, in variances, beyond which it counts for less
 UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
 
 
@@ -106,7 +107,8 @@ class Passes:
         """
 
         def misses() -> Array:
-            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))])
+            # In logarithms, or the readings that are trusted most would decide for all.
+            return np.concatenate([np.log1p(tape[:, -1] / TYPICAL) for tape in self._follow(f, block, list(notes))])
 
         best = misses()
         for _ in range(CALMER[1]):

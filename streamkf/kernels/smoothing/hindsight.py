@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import log
 from streamkf.kernels.bank.filters import SCALE_MEMORY
+from streamkf.kernels.bank.ladder import errors_last
 from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.compiler.jit import forked_with_room
 from streamkf.kernels.compiler.record import Array
-from streamkf.kernels.compiler.simd import LANES, lane, lane_packs, maximum, sqrt, total
+from streamkf.kernels.compiler.simd import LANES, broadcast, lane, lane_packs, maximum, sqrt, total
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.smoothing.trace import (
     DOF,
@@ -54,14 +55,19 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         # A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`.
         switched = total(after * (1.0 - packs[OWN]))
         during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
+        # As in the live answer, each filter counts by its chance over its sensor variance.
+        louder = broadcast(1.0, packs)
         for j in range(m):
-            channel, jumped = out[channel_at(block, j) :], packs[MARKS + m + j]
-            noise = channel[NOISE] * unit * math.exp(total(during * log(packs[MARKS + 2 * m + j])))
+            louder = maximum(louder, packs[MARKS + 2 * m + j])
+        after, chosen = during, during / (louder * block.plant.white if errors_last(block) else louder)
+        chosen *= 1 / total(chosen)
+        for j in range(m):
+            channel = out[channel_at(block, j) :]
+            noise = channel[NOISE] * unit * math.exp(total(chosen * log(packs[MARKS + 2 * m + j])))
             channel[NOISE] = math.inf if total(during * packs[MARKS + j]) > 0.5 else noise
-            channel[LEAP] = total(during * sqrt(jumped)) ** 2
-
-        after, burst = during, total(during * sqrt(packs[MARKS + 3 * m])) ** 2
+            channel[LEAP] = total(chosen * sqrt(packs[MARKS + m + j])) ** 2
+        burst = total(chosen * sqrt(packs[MARKS + 3 * m])) ** 2
         for source in range(len(block.filters.q)):
             q = packs[MARKS + 3 * m + 1 + source]
             more = burst * lane(q, LANES - 1) * (source < len(block.plant.Gt))
-            out[channel_at(block, m) + source] = (total(after * sqrt(q)) ** 2 + more) * unit
+            out[channel_at(block, m) + source] = (total(chosen * sqrt(q)) ** 2 + more) * unit
