@@ -190,6 +190,21 @@ class Model:
             raise InputError(f"dt must be the system's own period, {system.dt}, got {dt}")
         return cls(system.A, system.C, B, system.dt)
 
+    @classmethod
+    def identify(cls, y: ArrayLike, u: ArrayLike | None = None, dt: float = 1.0, order: int | None = None) -> Self:
+        """Find the dynamics from a log: readings `y`, (N, m), and inputs `u`, (N, p), one row every `dt` seconds.
+
+        The rows are those of `AdaptiveFilter.run`, with NaN for what is missing. `order` is the plant's number of
+        states, and is found by default. The first m states of the model are the readings, at an operating point that
+        may drift. The plant's come after those, and then any for dead times.
+
+        A log that cannot tell the dynamics is refused. A model that forecasts no better than a preset gives a warning.
+        """
+        from streamkf.identification import identify_model  # which loads much of SciPy
+
+        found = identify_model(y, u, dt, order)
+        return _rebuild(cls, found.A, found.H, found.B, found.dt, found.states, found._traits)
+
     def with_sensors(self, count: int) -> Self:
         """Return the model as `count` sensors read it. Each but the first adds an offset of its own, which is learned.
 
@@ -211,6 +226,8 @@ class Model:
             traits = replace(
                 Traits.of(np.pad(traits.F, (0, more)), rates, G), quiet=quiet, correlated=traits.correlated
             )
+        elif traits.G:
+            traits = replace(traits, G=tuple(map(tuple, _diagonal([traits.G, np.eye(more)]).tolist())))
         names = [*self.states, *(f"offset_of_{channel}" for channel in range(self.m, self.m + more))]
         return _rebuild(type(self), _diagonal([self.A, np.eye(more)]), H, B, self.dt, names, traits)
 
