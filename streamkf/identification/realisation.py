@@ -8,15 +8,13 @@ That holds at any operating point, and stays well conditioned where the plant in
 states to its input. The model also says where noise enters, and leaves the size of each source to the filter.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
 from streamkf.core.arrays import Array
 from streamkf.core.traits import Traits
-from streamkf.identification.plant import Plant
+from streamkf.identification.fit import Plant
 from streamkf.identification.record import Record
 from streamkf.model import Model, _rebuild
 
@@ -32,7 +30,7 @@ def noise_sources(plant: Plant) -> tuple[Array, float]:
     In a filter's model the process noise and each sensor's are independent. Theirs is the spectrum that is closest to
     the plant's, by Whittle's likelihood. The last columns of G, one for each channel, make the operating point drift.
     """
-    (m, n), (A, _, H) = plant.H.shape, plant.whole()
+    (m, n), (A, H) = plant.H.shape, plant.whole()
     root, count = np.linalg.cholesky(plant.S), min(n, 2 * m - 1)
     # How noise in each state, and in each sensor, shows in the whitened innovations.
     U = H @ np.linalg.inv(np.exp(1j * ANGLES)[:, None, None] * np.eye(n + m) - A + plant.L @ H)
@@ -68,9 +66,9 @@ def noise_sources(plant: Plant) -> tuple[Array, float]:
     return block_diag(G, np.diag(drifts)), float(best.fun)
 
 
-def as_model(plant: Plant, delays: Sequence[int], record: Record, dt: float) -> Model:
+def as_model(plant: Plant, record: Record, dt: float) -> Model:
     """Return the model of a plant that was fitted to a record, with its inputs delayed by so many samples."""
-    (m, n), G = plant.H.shape, noise_sources(plant)[0]
+    (m, n), G, delays = plant.H.shape, noise_sources(plant)[0], plant.delays
     change = plant.A - np.eye(n)
     A = np.block([[np.eye(m), plant.H], [np.zeros((n, m)), plant.A]])
     B = np.vstack([plant.H, change]) @ plant.B

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.signal import fftconvolve
 
 from streamkf.choice import channels
@@ -15,6 +16,7 @@ from streamkf.model import Model
 from streamkf.options import Options
 
 LEAD_IN = 10_000  # rows before the trial, from which the filters learn their noise
+AHEAD = 10  # rows that a forecast looks ahead, unless the plant is slower
 SPELLS = 10
 BETTER = 0.95  # times the preset's error
 SURE = 2.0  # standard errors, judged by the spells that it loses
@@ -32,30 +34,37 @@ class Trial(NamedTuple):
     preset_forecast: Array
     presets: list[str]
 
+    @property
+    def squares(self) -> Array:
+        return (np.array([self.forecast, self.preset_forecast]) - self.y) ** 2
+
+    @property
     def errors(self) -> Array:
-        """Return each channel's root mean square error: the model's above the preset's."""
-        return np.asarray(np.sqrt(np.nanmean(self._squares(), axis=1)))
+        """Each channel's root mean square error: the model's above the preset's."""
+        return np.asarray(np.sqrt(np.nanmean(self.squares, axis=1)) + 1e-300)
+
+    @property
+    def idle(self) -> bool:
+        """Whether there are inputs, and none of them moves."""
+        return bool(self.u.size and not np.ptp(self.u, axis=0).any())
 
     @property
     def better(self) -> bool:
         """Whether the model clearly beats the presets."""
-        with np.errstate(all="ignore"):
-            (ours, theirs), (own, other) = self._squares(), self.errors()
-            spells = np.array_split(np.nansum((theirs - ours) / other**2, axis=1), SPELLS)
-            gains = np.array([spell.sum() for spell in spells])
-            doubt = SURE * math.sqrt(2 * (np.minimum(gains, 0) ** 2).sum())
-            return bool(np.log(own / other).mean() < math.log(BETTER) and gains.sum() > doubt)
-
-    def _squares(self) -> Array:
-        return (np.array([self.forecast, self.preset_forecast]) - self.y) ** 2
+        (ours, theirs), (own, other) = self.squares, self.errors
+        each_row = np.nansum((theirs - ours) / np.maximum(other**2, 1e-300), axis=1)
+        gains = np.array([spell.sum() for spell in np.array_split(each_row, SPELLS)])
+        doubt = SURE * math.sqrt(2) * math.hypot(*np.minimum(gains, 0))
+        return bool((np.log(own) - np.log(other)).mean() < math.log(BETTER) and gains.sum() > doubt)
 
 
-def try_out(model: Model, y: Array, u: Array, first: int, steps: int) -> Trial | None:
-    """Forecast the rows from `first` on. Return None if a channel has too few readings there."""
+def try_out(model: Model, y: Array, u: Array, first: int, seconds: float) -> Trial | None:
+    """Forecast the rows from `first` on, about so many seconds ahead. Return None if a channel has too few readings."""
+    steps = min(max(round(seconds / model.dt), AHEAD), (len(y) - first) // 5 + 1, first // 2, LEAD_IN // 2)
     skipped, blank = max(first - LEAD_IN, 0), np.isnan(y).all(axis=1) & np.isnan(u).all(axis=1)
     y, u, start = y[skipped:], held(u)[skipped:], first - skipped
     # Where rows are lost, so are the inputs.
-    fair = np.convolve(blank[skipped:], np.ones(steps))[start - 1 : len(y) - 1] <= steps / 2
+    fair = uniform_filter1d(blank[skipped:] * 1.0, steps, origin=(steps - 1) // 2)[start - 1 : -1] <= 0.5
     scored = np.where(fair[:, None], y[start:], np.nan)
     if min(np.count_nonzero(~np.isnan(part), axis=0).min() for part in (scored, y[:start])) < SPELLS:
         return None
