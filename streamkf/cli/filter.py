@@ -20,9 +20,9 @@ from streamkf.errors import InputError
 from streamkf.support.files import Replacement, require_apart, writing
 
 if TYPE_CHECKING:
-    from streamkf.offline.roster import Plan
     from streamkf.offline.run import LogRun
     from streamkf.offline.saved import SavedRun
+    from streamkf.offline.stream_table import Plan
     from streamkf.reader import ReadOptions
     from streamkf.reader.lines import Lines
 
@@ -45,6 +45,7 @@ class _Remembering(click.Command):
 @click.option("-o", "--output", metavar="OUT.csv", default="-", help="Write the estimates here. [default: stdout]")
 @click.option("--plot", metavar="OUT.png", help="Draw the result, as PNG, SVG or PDF.")
 @click.option("--error-bars", is_flag=True, help="Add each state's standard deviation.")
+@click.option("--show-gain", is_flag=True, help="Add the gain and the process noise to the summary.")
 @click.option("--save", metavar="FILE", help="Save the filters at the end, for --resume and export-c.")
 @click.option("--resume", metavar="FILE", help="Go on from saved filters. The model then need not be given.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or the file of a zip archive.")
@@ -56,9 +57,10 @@ def command(
     plot: str | None,
     save: str | None,
     sheet: str | None,
+    show_gain: bool,
     **choices: Any,
 ) -> None:
-    """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX or NMEA, plain or compressed.
+    """Filter a log: CSV, TSV, JSON lines, Excel, Parquet, GPX, TCX or NMEA, plain or compressed.
 
     FILE is a path, or - for standard input. There is one row of estimates for each data row, and a summary on
     standard error at the end.
@@ -68,10 +70,10 @@ def command(
         streamkf filter track.csv --model constant-velocity --columns x,y --time t -o out.csv --plot out.png
     """
     from streamkf.cli._warm_up import compile_loudly
-    from streamkf.offline.places import keep_position
+    from streamkf.offline.plot_data import Traces
+    from streamkf.offline.position_columns import keep_position
     from streamkf.offline.run import LogRun
     from streamkf.offline.summary import summarise
-    from streamkf.offline.trace import Traces
     from streamkf.reader import LogReader
     from streamkf.reader.lines import Lines
 
@@ -92,7 +94,7 @@ def command(
         # filters never get ahead of the estimates.
         save_file, plot_file = (stack.enter_context(Replacement(path)) if path else None for path in (save, plot))
         csv_file = None if output == "-" else stack.enter_context(Replacement(output))
-        log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify))
+        log = stack.enter_context(LogReader(Lines(file, reading.encoding, sheet), reading, notify, by_track=True))
         if plan.recipe.tables and all(table.get("preset") == "gps" for table in plan.recipe.tables):
             keep_position(log, named=bool(reading.columns))
         if not reading.columns and len(log.columns) > MOST_UNNAMED:
@@ -100,13 +102,20 @@ def command(
         run = LogRun(log, plan, notify, traces)
         compile_loudly(lambda text: click.echo(text, err=True), smoother=plan.smooth)
         opened.append(log.lines)
-        if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
-            return
-        if save_file:
-            save_file.write(run.streams.to_bytes())
-        if plot_file and render:
-            plot_file.write(render(run, traces))
-        summary = summarise(run, click.get_current_context().meta["typed"])
+        try:
+            if not _write_estimates(run, csv_file, go_on_unread=bool(save or plot)):
+                return
+            if save_file:
+                save_file.write(run.streams.to_bytes())
+            if plot_file and render:
+                plot_file.write(render(run, traces))
+            summary = summarise(run, click.get_current_context().meta["typed"], show_gain)
+        except MemoryError:
+            count = len(run.streams.live)
+            run.streams.live.clear()  # which leaves room to say so
+            run.reviews.clear()
+            cure = "Leave out --smooth, or filter" if plan.smooth else "Filter"
+            raise InputError(f"memory ran out, with {count:,} stream(s) so far. {cure} the log in parts") from None
     click.echo(summary, err=True)
 
 
@@ -114,7 +123,7 @@ def _plan(
     reading: "ReadOptions", resume: str | None, dt: float | None, error_bars: bool, smooth: bool, **rest: Any
 ) -> "Plan":
     from streamkf.offline import saved
-    from streamkf.offline.roster import Plan
+    from streamkf.offline.stream_table import Plan
 
     if smooth and resume:
         raise InputError("--smooth learns from the whole log, so it cannot --resume. Give it the logs joined into one")

@@ -3,6 +3,7 @@
 import pickle
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -15,24 +16,33 @@ from streamkf.errors import InputError
 from streamkf.offline import writer
 from streamkf.offline.columns import distinct
 from streamkf.offline.lookahead import Lookahead, Places, by_stream
-from streamkf.offline.roster import Plan, Streams
+from streamkf.offline.plot_data import Traces
 from streamkf.offline.stream import Answers, Rows, Stream
-from streamkf.offline.trace import Traces
+from streamkf.offline.stream_table import Plan, Streams
+from streamkf.offline.unstamped import from_first_stamps
+from streamkf.offline.unused_columns import Mixture, Survey
+from streamkf.offline.verdict.findings import Verdict
+from streamkf.offline.verdict.review import Review
 from streamkf.offline.wording import for_the_command
 from streamkf.reader import Block, LogReader
 from streamkf.reader.block import stream_cells
-from streamkf.reader.cells import quoted
+from streamkf.reader.cells import listed, quoted
 from streamkf.reader.options import NO_COLUMN, Notify
 from streamkf.support.files import writing
+
+MOST_TRIED = 4  # streams on whose first rows an option is tried before it is advised
 
 
 class LogRun:
     """Iterate over it for the CSV, a block at a time. `traces` is given what a plot needs."""
 
     def __init__(self, log: LogReader, plan: Plan, notify: Notify, traces: Traces | None = None) -> None:
-        self.log, self.smoothed = log, plan.smooth
-        self.streams = Streams(plan, log, notify, plotted=traces is not None)
+        self.log, self.smoothed, self.plotted = log, plan.smooth, traces is not None
+        self.streams = Streams(plan, log, notify, self.plotted)
+        self.survey = Survey(log)
+        self.reviews: dict[str, Review] = {}
         self.rows = 0
+        self._told: set[str] = set()  # the kinds of event that have had a note
         self._notify, self._traces = notify, traces
         self._places: dict[str, int] = {}
         self._empty = {*log.inputs, *log.accuracy} - {NO_COLUMN}  # those that have had no value so far
@@ -41,11 +51,28 @@ class LogRun:
         yield from self._smooth() if self.smoothed else self._filter()
         if not self.rows:
             raise InputError(f"{self.log.lines.name} has no data rows")
-        for name in sorted(self._empty):
-            self._notify(f"column {quoted(name)} has no value in any row, so it adds nothing")
+        for review in self.reviews.values():
+            review.close()
+        if empty := sorted(self._empty):
+            subject = "column {} has" if len(empty) == 1 else "each of the columns {} has"
+            self._notify(f"{subject.format(listed(empty))} no value in any row, so it adds nothing")
+
+    @cached_property
+    def mixture(self) -> Mixture | None:
+        return self.survey.mixture()
+
+    @cached_property
+    def verdicts(self) -> dict[str, Verdict]:
+        """Each stream's, once the log has ended."""
+        streams, mixed = self.streams.live.items(), self.mixture is not None
+        return {name: Verdict(stream, self.reviews[name], self.log, self.smoothed, mixed) for name, stream in streams}
+
+    def _blocks(self) -> Iterator[Block]:
+        log, blocks = self.log, self.log.as_written()
+        return log.in_time_order(from_first_stamps(blocks, log.lines, self._notify) if log.time_name else blocks)
 
     def _filter(self) -> Iterator[bytes]:
-        ahead = Lookahead(self.log, iter(self.log))
+        ahead = Lookahead(self.log, self._blocks())
         for block in ahead:
             groups = by_stream(block)
             if new := [name for name in groups if name not in self.streams.live]:
@@ -59,7 +86,7 @@ class LogRun:
         """The numbers stay in memory. The stamps as they were written wait in a file without a name."""
         with writing("a temporary file"), tempfile.TemporaryFile() as spool:
             blocks = []
-            for block in self.log:
+            for block in self._blocks():
                 pickle.dump(block.stamps, spool)
                 blocks.append(block._replace(stamps=None))
                 yield b""  # for the progress bar
@@ -98,9 +125,14 @@ class LogRun:
                 self._empty.difference_update(compress(names, np.isfinite(cells).sum(axis=0)))
         values = np.full((len(block.y), len(self._places)), np.nan)
         statuses = np.empty(len(block.y), object)
+        numbers: Array = np.arange(self.rows + 1, self.rows + 1 + len(block.y), dtype=float)
         for name, rows in groups.items():
-            stream = self.streams.live[name]
-            answers = method(stream, Rows.of(block).cut(rows))
+            stream, own = self.streams.live[name], Rows.of(block).cut(rows)
+            if name not in self.reviews:
+                tried = len(self.reviews) < MOST_TRIED
+                self.reviews[name] = Review(stream, self.streams.settings(stream.spec) if tried else None)
+            answers, review = method(stream, own), self.reviews[name]
+            (review.add_smoothed if self.smoothed else review.add)(numbers[rows], own, answers)
             kinds, codes = np.unique(answers.status, return_inverse=True)
             statuses[rows] = kinds.astype(object)[codes]  # which shares each word among its rows
             for column, estimates in zip(stream.columns, answers.values.T, strict=True):
@@ -136,7 +168,9 @@ class LogRun:
         for event in stream.filter.events() if stream.filter.has_events else ():
             stream.events[event.kind] += 1
             stream.latest[event.kind] = event
-            if event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given):
+            notable = event.kind == "late_channel" or (event.kind == "period_mismatch" and stream.period_given)
+            if notable and event.kind not in self._told:
+                self._told.add(event.kind)
                 text = for_the_command(event.message, stream, self.log.columns)
                 self._notify(f"stream {quoted(stream.name)}: {text}" if stream.name else text)
 
