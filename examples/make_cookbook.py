@@ -87,10 +87,22 @@ def power(rng):
     return {"time": MIDNIGHT + 900 * np.arange(len(days)), "kw": kw}, {"kw": level + cycle, "kw_cycle": cycle}
 
 
+def heater(rng):
+    """A heater warms a block, which a coarse thermometer follows late. The room gets warmer meanwhile."""
+    t = 2 * np.arange(2400)
+    percent = np.repeat(10 * rng.integers(11, size=24), 100)
+    felt = np.r_[np.zeros(6), percent[:-6]]
+    for seconds in 150, 24:
+        felt = lfilter([0, 1 - np.exp(-2 / seconds)], [1, -np.exp(-2 / seconds)], felt)
+    celsius = 21 + t / 2400 + 0.6 * felt
+    reading = (4 * (celsius + 0.3 * rng.normal(size=len(t)))).round() / 4
+    return {"t": t, "temp": reading, "heater": percent}, {"temp": celsius}
+
+
 def write_logs(folder: Path) -> dict:
     """Write each log, and return the truth behind it by its name."""
     truths = {}
-    for make in (ride, imu, scale, router, room, power):
+    for make in (ride, imu, scale, router, room, power, heater):
         log, truths[make.__name__] = make(np.random.default_rng(0))
         cells = [
             column.astype(str)

@@ -87,6 +87,10 @@ def as_table(axes: list[Axis], sized: bool) -> dict[str, Any]:
     return dict(msgspec.to_builtins(axes[0])) | ({"dims": len(axes)} if sized and len(axes) > 1 else {})
 
 
+def _is_large_matrix(value: list[Any]) -> bool:
+    return isinstance(value[0], list) and len(value[0]) > 1 and len(str(value)) > 100
+
+
 def as_toml(table: dict[str, Any]) -> str:
     """Return the lines of a table.
 
@@ -100,7 +104,7 @@ def as_toml(table: dict[str, Any]) -> str:
     def written(value: Any) -> str:
         if isinstance(value, dict):
             return "{" + ", ".join(f"{key} = {written(each)}" for key, each in value.items()) + "}"
-        if isinstance(value, list) and value and isinstance(value[0], dict):
+        if isinstance(value, list) and value and (isinstance(value[0], dict) or _is_large_matrix(value)):
             return "[\n" + "".join(f"  {written(each)},\n" for each in value) + "]"
         if isinstance(value, list):
             return "[" + ", ".join(written(0 if each is None else each) for each in value) + "]"

@@ -85,8 +85,8 @@ _FLAG: dict[str, Any] = {"is_flag": True, "default": None}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "--model": {
         "metavar": "PRESET|FILE",
-        "help": "auto, random-walk, constant-velocity, constant-acceleration, oscillator, seasonal, gps, tilt, "
-        "regression, or a TOML file. [default: auto]",
+        "help": "auto, identify, random-walk, constant-velocity, constant-acceleration, oscillator, seasonal, gps, "
+        "tilt, regression, or a TOML file. [default: auto]",
     },
     "--dt": _POSITIVE | {"metavar": "SECONDS", "help": "The usual time between rows. [default: from --time, or 1]"},
     "--frequency": _POSITIVE | {"metavar": "HZ", "help": "The oscillator's natural frequency. [default: fitted]"},
@@ -142,7 +142,7 @@ def make_recipe(
 ) -> "Recipe":
     """Return what the options ask for. A resumed run keeps the model and the settings that they do not replace."""
     from streamkf.core.spec import PARAMETERS
-    from streamkf.offline.model_tables import AUTO, PRESETS, Recipe
+    from streamkf.offline.model_tables import AUTO, IDENTIFY, PRESETS, Recipe
 
     given = {key: value for key, value in options.items() if value is not None}
     before = resumed and resumed.recipe
@@ -153,7 +153,9 @@ def make_recipe(
             raise InputError(f"--{key} is for --model {PARAMETERS[key]}")
     if model and not preset:
         if not os.path.exists(model):
-            raise InputError(f"--model {model!r} is neither a file nor a preset: {', '.join((*PRESETS, AUTO))}")
+            raise InputError(
+                f"--model {model!r} is neither a file nor a preset: {', '.join((*PRESETS, AUTO, IDENTIFY))}"
+            )
         return Recipe(Recipe.from_file(model, input_gain).tables, input_gain, settings)
     recipe = Recipe([{"preset": preset, **given}], input_gain, settings)
     if not recipe.incomplete:
@@ -164,8 +166,11 @@ def make_recipe(
         if "sensors" in settings and not before:
             raise InputError("--sensors needs --model")
         return Recipe(before.tables, before.input_gain, settings) if before else Recipe([], None, settings)
-    if reading.inputs or reading.regressors or input_gain is not None:
-        needed = "--model with a preset or a file" if preset == AUTO else "the cycle's --frequency or --period"
+    if preset in (AUTO, IDENTIFY):
+        if reading.regressors or input_gain is not None:
+            raise InputError("with --regressors or --input-gain, give --model with a preset or a file")
+    elif reading.inputs or reading.regressors or input_gain is not None:
+        needed = "the cycle's --frequency or --period"
         raise InputError(f"a model is chosen from the readings alone. With --inputs or --regressors, give {needed}")
     return recipe
 
@@ -176,7 +181,7 @@ def model_file(model: str | None) -> str | None:
 
 
 def _preset(model: str | None) -> str | None:
-    from streamkf.offline.model_tables import AUTO, PRESETS
+    from streamkf.offline.model_tables import AUTO, IDENTIFY, PRESETS
 
     name = (model or "").lower().replace("_", "-")
-    return name if name in (*PRESETS, AUTO) else None
+    return name if name in (*PRESETS, AUTO, IDENTIFY) else None

@@ -20,7 +20,7 @@ from streamkf.model import Model, _rebuild
 
 MOST_DELAYS = 24  # states for the dead times of all inputs
 ANGLES = np.union1d(np.geomspace(1e-5, 0.2, 100), np.linspace(0.2, np.pi, 150))  # radians a sample
-INPUT_NOISE = 0.01  # of the largest source, so that no state of a dead time is beyond all doubt
+INPUT_NOISE = 0.01  # of each source, so that no state of a dead time is beyond all doubt
 NEGLIGIBLE = 1e-3  # of an innovation's variance: a source that adds less is left out
 
 
@@ -84,8 +84,7 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
             into, out = into * size, out / size
             A = np.block([[A, np.outer(B[:, j], out)], [np.zeros((count, len(A))), chain]])
             B, column = np.pad(B, ((0, count), (0, 0))), np.append(through * B[:, j], into)
-            B[:, j], G = column, np.pad(G, ((0, count), (0, 0)))
-            G = np.column_stack([G, column / size * np.abs(G).max() * INPUT_NOISE])
+            B[:, j], G = column, np.vstack([G, np.outer(into / size, np.abs(G).max(axis=0)) * INPUT_NOISE])
             states += [f"_delay_{j}_{k}" for k in range(count)]
     traits = Traits(G=tuple(map(tuple, G.tolist())))
     return _rebuild(Model, A, np.eye(m, len(A)), B if B.size else None, dt, states, traits)

@@ -89,7 +89,9 @@ def require_answerable(y: Array, u: Array, order: int | None, names: Sequence[st
     needed, inputs = FEWEST + FEWEST_A_COLUMN * (m + p + (order or 1) - 2), names[m:]
     for name, column in zip(names, y.T, strict=False):
         if (count := np.count_nonzero(~np.isnan(column))) < needed:
-            raise InputError(f"the log is too short to identify a model: {name} has {count} readings of {needed} needed")
+            raise InputError(
+                f"the log is too short to identify a model: {name} has {count} readings of {needed} needed"
+            )
         if np.nanmin(column) == np.nanmax(column):
             raise InputError(f"{name} never moves, so it shows no dynamics. Leave it out")
     u = held(u)[: np.flatnonzero(~np.isnan(y).all(axis=1))[-1]]  # later inputs have no effect that was read
@@ -136,7 +138,9 @@ def _spikes(signals: Array, j: int, read: NDArray[np.bool_]) -> tuple[NDArray[np
     past = max(min(8, len(signals) // (10 * signals.shape[1])), 1)
     windows = sliding_window_view(signals, past + 1, axis=0)[:: len(signals) // 50_000 + 1]
     known = np.column_stack([windows[..., -2::-1].reshape(len(windows), -1), np.ones(len(windows))])
-    *weights, constant = regress(known, windows[:, j, -1])
+    misses = np.abs(windows[:, j, -1] - known @ regress(known, windows[:, j, -1]))
+    calm = maximum_filter1d(misses, 2 * past + 1) <= WILD * misses.mean() * 2  # or two spikes would pass for an echo
+    *weights, constant = regress(known[calm], windows[calm, j, -1])
     filters = np.column_stack([np.arange(signals.shape[1]) == j, -np.reshape(weights, (-1, past))])
     errors = np.sum([lfilter(taps, 1, each) for taps, each in zip(filters, signals.T, strict=True)], axis=0) - constant
     errors[:past], norm = 0.0, np.linalg.norm(filters[j])

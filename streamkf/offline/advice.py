@@ -133,7 +133,8 @@ def _tell(found: _Found, run: LogRun) -> str:
     finding, verdict, places = found
     stream, text = verdict.stream, finding.text
     if finding.kind == "end" and verdict.diagnosis.cause == "missing dynamics" and run.streams.chosen:
-        text = text and text.partition(". ")[0] + ". That was the best of the presets, so give --model a TOML file."
+        best = "the presets" if stream.spec and stream.spec.ready else "the linear models that the log gave"
+        text = text and text.partition(". ")[0] + f". That was the best of {best}, so give --model a TOML file."
     where = [f"stream {quoted(stream.name)}"] * bool(stream.name)
     if finding.kind != "end" and len(places) < len(run.log.columns):
         where.append(f"column{'s' * (len(places) > 1)} {listed([run.log.columns[k] for k in places])}")
@@ -242,7 +243,8 @@ def _separable(run: LogRun) -> bool:
     recipe = run.streams.recipe
     presets = all(table.keys() <= {"preset", *PARAMETERS} and table.get("preset") != "gps" for table in recipe.tables)
     listed_apart = any(isinstance(value, list) for value in recipe.settings.values())
-    return (run.streams.chosen or presets) and not listed_apart and "sensors" not in recipe.settings
+    chosen = run.streams.chosen and not run.log.inputs
+    return (chosen or presets) and not listed_apart and "sensors" not in recipe.settings
 
 
 def _shut_out(found: list[_Found], run: LogRun) -> Step | None:
@@ -255,7 +257,7 @@ def _shut_out(found: list[_Found], run: LogRun) -> Step | None:
 
 
 def _use_gps(run: LogRun) -> Step | None:
-    if not (run.streams.chosen and (places := run.survey.position)):
+    if run.log.inputs or not (run.streams.chosen and (places := run.survey.position)):
         return None
     unfit: Changes = {f"--{key}": False for key in (*PARAMETERS, "sensors", "wrap", "counter")}
     return Step("to get speed and course", unfit | {"--model": "gps"} | _only(places, run))

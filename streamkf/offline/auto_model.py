@@ -67,7 +67,7 @@ def _choose(
 def report(recipe: Recipe, names: list[str], periods: dict[str, float]) -> Iterator[str]:
     """Yield the lines that tell what was chosen, in forms that can be used again. `periods` are the streams' own."""
     last = recipe.tables[-1]
-    if len(recipe.tables) == 1 and "preset" in last:
+    if len(recipe.tables) == 1 and "preset" in last and "B" not in last:
         words = [word for key, value in last.items() for word in (f"--{key}", str(value))[: 1 + (value is not True)]]
         yield f"Chosen from the log: {shlex.join(['--model', *words[1:]])}"
         yield "The same as a model file, or for the service:"
@@ -75,7 +75,7 @@ def report(recipe: Recipe, names: list[str], periods: dict[str, float]) -> Itera
         yield f"Chosen from the log for {', '.join(map(quoted, names))}, as a model file or for the service:"
     own = {glob.escape(stream): dt for stream, dt in periods.items()}
     served = {table.get("streams") for table in recipe.tables}
-    usual = Counter(dt for stream, dt in own.items() if stream not in served).most_common(1)[0][0]
+    usual = Counter([dt for stream, dt in own.items() if stream not in served] or own.values()).most_common(1)[0][0]
     dims = len(names) // recipe.settings.get("sensors", 1)
     for table in recipe.tables:
         sizes = {"dims": dims} if dims > 1 and "preset" in table else {}

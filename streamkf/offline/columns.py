@@ -13,6 +13,7 @@ from streamkf.core.structure import blocks
 from streamkf.model import Model
 
 _SHAPE = re.compile(r"(sin|cos)\d+(_\d+)?")  # the states that hold a seasonal cycle's shape
+_INNER = re.compile(r"_(inner|delay)(_\d+)+")  # those of an identified model that mean nothing by themselves
 
 
 class Column(NamedTuple):
@@ -66,7 +67,7 @@ def output_columns(model: Model, measured: list[str], states: list[str], spec: M
     columns = [
         named.get((name, i), Column(name, "state", i, after=periods[i]))
         for i, name in enumerate(states)
-        if not (periods[i] and _SHAPE.fullmatch(model.states[i]))
+        if not (periods[i] and _SHAPE.fullmatch(model.states[i])) and not _INNER.fullmatch(name)
     ]
     columns = [column for column in own if column not in columns] + columns
     if spec and spec.ready and (spec.axes or (spec.sensors or 1) > 1):  # each column's estimates stay together

@@ -18,7 +18,7 @@ from streamkf.streams.rules import ModelTable
 from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
-AUTO = "auto"
+AUTO, IDENTIFY = "auto", "identify"
 MOST_CHANNELS = 1000  # of one model: setting it up costs their cube
 _DRIVEN = {
     "random-walk": "rate of change",
@@ -48,7 +48,7 @@ class Recipe(msgspec.Struct, frozen=True):
     @property
     def incomplete(self) -> bool:
         """Whether the log has to supply the preset, or a cycle's period."""
-        needs = {AUTO: "axes", "oscillator": "frequency", "seasonal": "period"}
+        needs = {AUTO: "axes", IDENTIFY: "A", "oscillator": "frequency", "seasonal": "period"}
         return any(
             needs.get(table.get("preset", ""), "preset") not in table for table in self.tables if "preset" in table
         )

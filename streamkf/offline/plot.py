@@ -17,6 +17,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from streamkf.core.arrays import Array
+from streamkf.offline.identified_plot import draw_forecasts, forecasts
 from streamkf.offline.plot_data import LAGS, MOST_PANELS, Trace, Traces
 from streamkf.offline.run import LogRun
 from streamkf.offline.verdict.findings import Trust, Verdict
@@ -104,6 +105,8 @@ def draw(run: LogRun, traces: Traces) -> Figure:
     across = 1 if len(panels) <= MOST_IN_A_COLUMN else 2
     down = math.ceil(len(panels) / across)
     heights = [4.5] * bool(mapped) + [max(1.7 * down, 1.7 if mapped else 3.6)] + [2.4] * bool(learning)
+    if trials := forecasts(run):
+        heights.append(2.0 * len(trials) + 1.2 * bool(log.inputs) + 0.4)
     figure = Figure(figsize=(11 + 3 * (across - 1), sum(heights) + 0.6), layout="constrained")
     parts = list(figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).flat)
     for trace, ax in (
@@ -128,6 +131,8 @@ def draw(run: LogRun, traces: Traces) -> Figure:
         clock.label(ax)
     if learning:
         _draw_learning(parts[1], learning, clock)
+    if trials:
+        clock.label(draw_forecasts(parts[-1], trials, log.inputs, clock, MEASURED))
 
     channels = len(run.streams.live) * len(log.columns)
     title = printable(Path(log.lines.name).name) + ", smoothed" * run.smoothed

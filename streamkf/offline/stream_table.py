@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,16 @@ from streamkf.model import Model, alike
 from streamkf.offline import saved
 from streamkf.offline.columns import Column, output_columns, state_names
 from streamkf.offline.lookahead import Lookahead
-from streamkf.offline.model_tables import MOST_CHANNELS, Recipe, Sizes, build_model, require_fit, short_period, spec_for
+from streamkf.offline.model_tables import (
+    IDENTIFY,
+    MOST_CHANNELS,
+    Recipe,
+    Sizes,
+    build_model,
+    require_fit,
+    short_period,
+    spec_for,
+)
 from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
@@ -23,6 +32,9 @@ from streamkf.reader.newest_first import BACKWARDS
 from streamkf.reader.options import Notify
 from streamkf.reader.period import Period, find_period
 from streamkf.streams.rules import ModelTable
+
+if TYPE_CHECKING:
+    from streamkf.offline.identified import Attempt
 
 SAME_PERIOD = 0.1  # streams whose periods differ by less share one, so that their gains can be compared
 OWN_PERIOD = 8  # intervals that a stream needs to show a period of its own
@@ -52,6 +64,7 @@ class Streams:
         self.live: dict[str, Stream] = {}
         self._plan, self._log, self._notify, self._plotted = plan, log, notify, plotted
         self.recipe, self.chosen = plan.recipe, plan.recipe.incomplete
+        self.identified: dict[str, Attempt] = {}
         self._specs = [] if self.chosen else self.recipe.specs()
         self._sizes = Sizes(len(log.columns), len(log.inputs), len(log.regressors))
         self._periods: list[Period] = []
@@ -108,7 +121,13 @@ class Streams:
     def _choose(self, ahead: Lookahead) -> None:
         from streamkf.offline.auto_model import complete  # which loads much of SciPy
 
-        self.recipe = complete(self.recipe, ahead.first_rows(self._notify), self._log.columns, self._plan.dt)
+        first = ahead.first_rows(self._notify)
+        if self._log.inputs or self.recipe.tables[0]["preset"] == IDENTIFY:
+            from streamkf.offline import identified
+
+            self.recipe, self.identified = identified.complete(self.recipe, first, self._log, self._plan.dt)
+        else:
+            self.recipe = complete(self.recipe, first, self._log.columns, self._plan.dt)
         self._specs = self.recipe.specs()
 
     def writes(self, column: Column) -> bool:

@@ -90,6 +90,10 @@ def _delay(verdict: Verdict, j: int, run: LogRun) -> str:
 
 
 def _choice(run: LogRun) -> Iterator[str]:
+    if run.streams.identified:
+        from streamkf.offline import identified_report
+
+        yield from identified_report.report(run, _aligned)
     if run.streams.chosen:
         from streamkf.offline.auto_model import report
 
