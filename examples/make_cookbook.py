@@ -89,12 +89,12 @@ def power(rng):
 
 def heater(rng):
     """A heater warms a block, which a coarse thermometer follows late. The room gets warmer meanwhile."""
-    t = 2 * np.arange(2400)
-    percent = np.repeat(10 * rng.integers(11, size=24), 100)
-    felt = np.r_[np.zeros(6), percent[:-6]]
+    t = 3 * np.arange(1200)
+    percent = np.repeat(10 * rng.integers(11, size=20), 60)
+    felt = np.r_[np.zeros(4), percent[:-4]]
     for seconds in 150, 24:
-        felt = lfilter([0, 1 - np.exp(-2 / seconds)], [1, -np.exp(-2 / seconds)], felt)
-    celsius = 21 + t / 2400 + 0.6 * felt
+        felt = lfilter([0, 1 - np.exp(-3 / seconds)], [1, -np.exp(-3 / seconds)], felt)
+    celsius = 21 + t / 1800 + 0.6 * felt
     reading = (4 * (celsius + 0.3 * rng.normal(size=len(t)))).round() / 4
     return {"t": t, "temp": reading, "heater": percent}, {"temp": celsius}
 

@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterator
 from streamkf.identification import UNTESTED, Identified
 from streamkf.identification.trial import Trial
 from streamkf.offline.run import LogRun
+from streamkf.offline.wording import duration
 from streamkf.reader.cells import quoted
 
 RINGS = 0.7  # the damping ratio below which a pair of poles is a resonance
+LONG = 600.0  # seconds, from which a time is also given in a larger unit
 SURE = 2.0  # standard errors
 
 Span = Callable[[float], str]
@@ -22,7 +24,8 @@ def report(run: LogRun, aligned: Callable[[list[tuple[str, ...]]], Iterator[str]
         if isinstance(found, str):
             yield from (f"No model was identified{whose}: {found}.", f"{instead}.", "")
             continue
-        span, rows = run.verdicts[name].span, run.streams.live[name].statuses.total()
+        rows = run.streams.live[name].statuses.total()
+        span = _in_seconds if run.log.time_name or found.model.dt != 1 else _in_rows
         if attempt.used:
             source = f"{'the first ' * (attempt.rows < rows)}{attempt.rows:,} rows"
             yield f"Identified{whose} from {source}, with order {found.dynamics.order}:"
@@ -40,6 +43,14 @@ def report(run: LogRun, aligned: Callable[[list[tuple[str, ...]]], Iterator[str]
         yield from (f"{others:,} more stream(s) were not tried, and have presets.", "")
 
 
+def _in_seconds(seconds: float) -> str:
+    return f"{float(f'{seconds:.3g}'):,.10g} s" + f" ({duration(seconds)})" * bool(seconds >= LONG)
+
+
+def _in_rows(rows: float) -> str:
+    return f"{float(f'{rows:.3g}'):,.10g} row{'s' * bool(rows != 1)}"
+
+
 def _judgement(trial: Trial | None) -> str:
     if not trial:
         return f"The model is {UNTESTED}."
@@ -55,7 +66,8 @@ def _modes(found: Identified, span: Span) -> Iterator[tuple[str, str]]:
         if not pole:
             yield "integrator", "it does not settle, or too slowly for this log to show"
         elif abs(damping) < RINGS:
-            yield "resonance", f"period {span(math.tau / abs(pole))}, damping ratio {damping:.2g}"
+            hertz = f"{abs(pole) / math.tau:.3g} Hz, " * (span is _in_seconds)
+            yield "resonance", f"{hertz}period {span(math.tau / abs(pole))}, damping ratio {damping:.2g}"
         elif damping < 0:
             yield "unstable", f"it doubles in {span(math.log(2) / pole.real)}"
         else:
