@@ -109,7 +109,7 @@ def judge(plant: Plant, record: Record, derivatives: bool = False) -> Fit:
     scaled = errors[..., 0] / np.sqrt(record.counts)
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(plant.S) @ (excess := np.linalg.cholesky(scaled.T @ scaled))
-        price = (plant.freedom + np.count_nonzero(plant.delays)) * math.log(len(rows)) / 2
+        price = plant.freedom * math.log(len(rows)) / 2 + sum(2 + math.log(delay) for delay in plant.delays if delay)
         total = np.log(variances).sum() / 2 + record.counts @ np.log(np.diag(excess)) + price
         if np.isfinite(total + products).all():
             return Fit(plant._replace(S=root @ root.T), float(total), products)
