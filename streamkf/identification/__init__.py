@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from streamkf.core.arrays import Array, as_count, as_floats, as_positive
 from streamkf.errors import InputError
 from streamkf.identification.dynamics import Dynamics, describe
-from streamkf.identification.fit import WORK, judge, refine, search
+from streamkf.identification.fit import WORK, judge, refine, retimed, search
 from streamkf.identification.realisation import as_model, noise_sources
 from streamkf.identification.record import HANDS, Record, require_answerable, without_wild
 from streamkf.identification.trial import Trial, try_out
@@ -23,9 +23,11 @@ from streamkf.model import Model
 
 HIGHEST_ORDER = 40
 LARGEST = 1e100  # a larger number stands for no value, and its square would overflow
-MOST_SEARCHED = 12_000  # readings on which plants compete
+MOST_SEARCHED = 10_000  # readings on which plants compete
+RESTED = 3000  # rows, beyond which the state at the start matters little
 FINALISTS = 6
 HELD_OUT = 0.25, 50_000  # the share of the rows, and the most
+PLENTY = 100_000  # rows, beyond which a model that passed its trial is not fitted again to all
 UNTESTED = "untested, since the rows before the last quarter of the log do not give a model by themselves"
 
 
@@ -43,12 +45,14 @@ def identify(y: Array, u: Array, dt: float, order: int | None, names: Sequence[s
     given, u = (np.where(np.abs(each) < LARGEST, each, np.nan) for each in (y, u))
     require_answerable(given, u, order, names)  # which the search for wild readings relies on
     y, trial = without_wild(given, u), None
-    whole, read = _fitted(y, u, dt, order, names), np.flatnonzero(~np.isnan(y).all(axis=1))
+    read = np.flatnonzero(~np.isnan(y).all(axis=1))
     first = int(read[-min(int(HELD_OUT[0] * len(read)), HELD_OUT[1])])
     with suppress(InputError):
         model, dynamics = _fitted(y[:first], u[:first], dt, order, names)
         trial = try_out(model, y, u, first, dynamics.response_time)
-    return Identified(*whole, int(np.isnan(y).sum() - np.isnan(given).sum()), trial)
+    if not (trial and trial.better and len(read) > PLENTY):
+        model, dynamics = _fitted(y, u, dt, order, names)
+    return Identified(model, dynamics, int(np.isnan(y).sum() - np.isnan(given).sum()), trial)
 
 
 def _fitted(y: Array, u: Array, dt: float, order: int | None, names: Sequence[str]) -> tuple[Model, Dynamics]:
@@ -60,11 +64,14 @@ def _fitted(y: Array, u: Array, dt: float, order: int | None, names: Sequence[st
     # A filter's noise has less freedom than a plant's L and S.
     plant = min(fits, key=lambda fit: fit.score + len(excerpt.y) * noise_sources(fit.plant)[1]).plant
     most = max(int(WORK / plant.work / 4), MOST_SEARCHED)
-    fit = refine(plant, record := record.excerpt(most))
+    fit = refine(plant, used := (record := record.excerpt(most)))
+    if len(record.y) <= RESTED and u.size:  # a short test learns much from a start at rest, if it had one
+        other = retimed(refine(fit.plant, rested := record.rested()), rested)
+        fit, used = (other, rested) if other.score < fit.score else (fit, used)
     # No real plant is linear, and the best fit one step ahead may be poor further on. A fit across gaps mends that,
     # but under feedback it would learn the controller too.
     if not excerpt.has_feedback():
-        further = refine(fit.plant, dealt := record.excerpt(max(most // HANDS, len(excerpt.y))).dealt())
+        further = refine(fit.plant, dealt := used.excerpt(max(most // HANDS, MOST_SEARCHED)).dealt())
         fit = further if further.score < judge(fit.plant, dealt).score - plant.freedom else fit
     return as_model(fit.plant, record, dt), describe(fit, record, dt)
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.linalg import slogdet
 from scipy.linalg import block_diag, solve_discrete_are
 from scipy.signal import lfilter
 
@@ -109,7 +110,7 @@ def judge(plant: Plant, record: Record, derivatives: bool = False) -> Fit:
     scaled = errors[..., 0] / np.sqrt(record.counts)
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(plant.S) @ (excess := np.linalg.cholesky(scaled.T @ scaled))
-        price = plant.freedom * math.log(len(rows)) / 2 + sum(2 + math.log(delay) for delay in plant.delays if delay)
+        price = plant.freedom * math.log(record.counts.max()) / 2 + sum(2 + math.log(delay) for delay in plant.delays if delay)
         total = np.log(variances).sum() / 2 + record.counts @ np.log(np.diag(excess)) + price
         if np.isfinite(total + products).all():
             return Fit(plant._replace(S=root @ root.T), float(total), products)
@@ -136,28 +137,25 @@ def search(record: Record, order: int | None) -> list[Fit]:
     """Return the refined plants of this order, or of each until more states no longer pay. The likeliest is first."""
     m, p = record.y.shape[1], record.u.shape[1]
     most = order or max(min(10 + 2 * m, int(record.counts.sum()) // (8 * (2 * m + p))), 1)
-
-    @cache
-    def guesses(delays: tuple[int, ...], drift: float) -> list[Fit]:
-        return sorted((judge(plant, record) for plant in _guesses(record, delays, drift, most)), key=score)
-
-    delays, found = _dead_times(record), list[Fit]()
+    guesses = cache(lambda delays, drift: list(_guesses(record, delays, drift, most)))
+    delays, found, rows = _dead_times(record), list[Fit](), len(record.y)
     starts = list(dict.fromkeys([delays, (0,) * p]))
-    promising = len(min((guesses(each, drift)[0] for each in starts for drift in DRIFTS), key=score).plant.A)
+    # Resonances come in pairs, and may pay only once all are there. The guesses' own errors tell how far to look.
+    promising = min(guesses(delays, DRIFTS[0]), key=lambda g: rows * slogdet(g.S)[1] + g.freedom * math.log(rows))
     for n in range(1, most + 1):
-        if found and not order and n > max(len(found[0].plant.A) + PATIENCE, promising):
+        if found and not order and n > max(len(found[0].plant.A) + PATIENCE, len(promising.A)):
             break
         target = found[0].score if found and n != order else math.inf
-        own = [[fit for each in starts for fit in guesses(each, drift) if len(fit.plant.A) == n] for drift in DRIFTS]
+        own = [[judge(g, record) for each in starts for g in guesses(each, d) if len(g.A) == n] for d in DRIFTS]
         fits = sorted((refine(min(each, key=score).plant, record, target) for each in own if each), key=score)
         if fits and (n <= 2 or fits[0].score < target):
-            fits[0] = _retimed(fits[0], record)
+            fits[0] = retimed(fits[0], record)
             starts = list(dict.fromkeys([fits[0].plant.delays, delays, (0,) * p]))
         found = sorted(found + fits, key=score)
     return [fit for fit in found if order in (None, len(fit.plant.A)) and math.isfinite(fit.score)]
 
 
-def _retimed(best: Fit, record: Record) -> Fit:
+def retimed(best: Fit, record: Record) -> Fit:
     """Move each dead time by steps that grow while they pay, and shrink when they do not."""
     tried = {best.plant.delays}
     for j, first in enumerate(best.plant.delays):
@@ -214,6 +212,6 @@ def _dead_times(record: Record) -> tuple[int, ...]:
         gram, costs = table.T @ table, []
         for own in (slice(m + delay, m + delay + 3) for delay in range(reach + 1)):
             left = gram[:m, :m] - gram[:m, own] @ regress(gram[own, own], gram[own, :m])
-            costs.append(rows * np.linalg.slogdet(left)[1] + 4 * math.log1p(len(costs)))
+            costs.append(rows * slogdet(left)[1] + 4 * math.log1p(len(costs)))
         found[j] = int(np.argmin(costs))
     return tuple(found)

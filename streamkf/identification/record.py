@@ -81,6 +81,13 @@ class Record(NamedTuple):
             chosen[best], total = True, total + worth[best]
         return self.cut(np.pad(chosen.repeat(length), (rest, 0)))
 
+    def rested(self) -> "Record":
+        """Return the record after as long a time in which nothing was read, and the inputs had their first values."""
+        rows = len(self.y)
+        u, doubt = (np.pad(part, ((rows, 0), (0, 0)), "edge") for part in (self.u, self.doubt))
+        starts = np.r_[True, np.zeros(rows, bool), self.starts[1:]]
+        return self._replace(y=np.vstack([self.y * np.nan, self.y]), u=u, doubt=doubt, starts=starts)
+
     def dealt(self) -> "Record":
         """Return several copies, one after the other, that take turns at the readings. Each has all of the inputs."""
         turns = np.cumsum(~np.isnan(self.y).all(axis=1))[:, None] // IN_A_ROW % HANDS
@@ -133,17 +140,24 @@ def require_answerable(y: Array, u: Array, order: int | None, names: Sequence[st
 
 def without_wild(y: Array, u: Array) -> Array:
     """Return the readings with NaN for those that are far out of range, and then for those that are spikes."""
-    y = y.copy()
+    y, u, pushed = y.copy(), held(u), np.zeros(len(y), bool)
+    for column in u.T:  # after a pulse, a plant may well be far beyond its usual range
+        pushed |= maximum_filter1d(_far_off(column), AROUND, origin=AROUND // 2)
     for column in y.T:
         (read,) = np.nonzero(~np.isnan(column))
-        distance = np.abs(column[read] - (level := median_filter(column[read], AROUND, mode="mirror")))
-        usual = np.quantile(distance, 0.9 if np.ptp(level) else 1.0)
-        column[read[distance > 1.5 * np.ptp(level) + WILD * usual]] = np.nan
-    signals = _standard(np.hstack([bridged(y), held(u)]))
+        column[read[_far_off(column[read]) & ~pushed[read]]] = np.nan
+    signals = _standard(np.hstack([bridged(y), u]))
     for j in list(range(y.shape[1])) * 3:  # a large spike hides the small
         places, sizes = _spikes(signals, j, ~np.isnan(y[:, j]))
         y[places, j], signals[places, j] = np.nan, signals[places, j] - sizes
     return y
+
+
+def _far_off(column: Array) -> NDArray[np.bool_]:
+    """Find the values that are farther from the level than the level ever moves, or the others ever stray."""
+    distance = np.abs(column - (level := median_filter(column, AROUND, mode="mirror")))
+    step = np.diff(np.unique(column)).min() * (len(np.unique(column)) > 2)  # of a coarse sensor
+    return np.asarray(distance > 1.5 * np.ptp(level) + WILD * max(np.quantile(distance, 0.9), step))
 
 
 def _spikes(signals: Array, j: int, read: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Array]:
