@@ -20,7 +20,6 @@ from streamkf.model import Model, _rebuild
 
 MOST_DELAYS = 24  # states for the dead times of all inputs
 ANGLES = np.union1d(np.geomspace(1e-5, 0.2, 100), np.linspace(0.2, np.pi, 150))  # radians a sample
-INPUT_NOISE = 0.01  # of each source, so that no state of a dead time is beyond all doubt
 NEGLIGIBLE = 1e-3  # of an innovation's variance: a source that adds less is left out
 
 
@@ -67,7 +66,7 @@ def noise_sources(plant: Plant) -> tuple[Array, float]:
 
 
 def as_model(plant: Plant, record: Record, dt: float) -> Model:
-    """Return the model of a plant that was fitted to a record, with its inputs delayed by so many samples."""
+    """Return the model of a plant that was fitted to a record."""
     (m, n), G, delays = plant.H.shape, noise_sources(plant)[0], plant.delays
     change = plant.A - np.eye(n)
     A = np.block([[np.eye(m), plant.H], [np.zeros((n, m)), plant.A]])
@@ -76,6 +75,8 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
     T = block_diag(np.diag(record.y_units), np.exp(np.log(record.y_units).mean()) * _plain_basis(plant))
     A, B, G = T @ A @ np.linalg.inv(T), T @ B / record.u_units, T @ G
     A[:, :m] = np.eye(n + m, m)  # exactly
+    # An input drifts too, or a filter would be sure from its start that a dead time's states are 0.
+    drifts = np.abs(G).max(axis=0) * (np.arange(G.shape[1]) >= G.shape[1] - m)
     states = [f"y{j}" for j in range(m)] + [f"_inner_{i}" for i in range(n)]
     for j, delay in enumerate(delays):
         if count := min(delay, max(MOST_DELAYS // (np.count_nonzero(delays) or 1), 2)):
@@ -84,7 +85,7 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
             into, out = into * size, out / size
             A = np.block([[A, np.outer(B[:, j], out)], [np.zeros((count, len(A))), chain]])
             B, column = np.pad(B, ((0, count), (0, 0))), np.append(through * B[:, j], into)
-            B[:, j], G = column, np.vstack([G, np.outer(into / size, np.abs(G).max(axis=0)) * INPUT_NOISE])
+            B[:, j], G = column, np.vstack([G, np.outer(into / size, drifts)])
             states += [f"_delay_{j}_{k}" for k in range(count)]
     traits = Traits(G=tuple(map(tuple, G.tolist())))
     return _rebuild(Model, A, np.eye(m, len(A)), B if B.size else None, dt, states, traits)
