@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("README.md", r"\] converged"),
         ("docs/getting-started.md", r"±.*\nmissing"),
         ("docs/models.md", "^$"),
+        ("docs/identify.md", "^$"),
         ("docs/library.md", "^$"),
         ("docs/theory.md", r"^\[1\.\d+ +1\.\d+ *\]"),
         ("docs/river.md", "fault at 2022"),

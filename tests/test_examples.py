@@ -20,6 +20,7 @@ ALLOWED = {
     "router": {"bytes_velocity": 260},
     "room": {"wall": 0.08, "desk_offset": 0.08},
     "power": {"kw": 0.7, "kw_cycle": 0.6},
+    "heater": {"temp": 0.15},
 }
 
 

@@ -40,7 +40,7 @@ def _filter(
     (size, width), (n, p), m = first.shape, B.shape, len(read)
     k, seen, own = n + m, W[size], V[size]
     for t in range(len(rows)):
-        for i in range(size * (rows[t, -1] > 0)):
+        for i in range(size * (rows[t, m + 2 * p] > 0)):
             for c in range(width):
                 W[i, c] = first[i, c]
         for j in range(m):

@@ -110,7 +110,9 @@ def judge(plant: Plant, record: Record, derivatives: bool = False) -> Fit:
     scaled = errors[..., 0] / np.sqrt(record.counts)
     with suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(plant.S) @ (excess := np.linalg.cholesky(scaled.T @ scaled))
-        price = plant.freedom * math.log(record.counts.max()) / 2 + sum(2 + math.log(delay) for delay in plant.delays if delay)
+        price = plant.freedom * math.log(record.counts.max()) / 2 + sum(
+            2 + math.log(delay) for delay in plant.delays if delay
+        )
         total = np.log(variances).sum() / 2 + record.counts @ np.log(np.diag(excess)) + price
         if np.isfinite(total + products).all():
             return Fit(plant._replace(S=root @ root.T), float(total), products)
@@ -178,7 +180,7 @@ def _guesses(record: Record, delays: tuple[int, ...], drift: float, most: int) -
     for past in sorted({max(min(past, longest // width), 1, -(-most // m) * (past > PASTS[0])) for past in PASTS}):
         windows = sliding_window_view(steady, 2 * past, axis=0).transpose(0, 2, 1).reshape(-1, 2 * past * width)
         # Every step is a regression among the columns, so the triangle of their QR factors can stand in for the rows.
-        z, now = np.linalg.qr(windows - windows.mean(axis=0), mode="r") / math.sqrt(len(windows)), past * width
+        z, now = np.asarray(np.linalg.qr((windows - windows.mean(axis=0)) / len(windows) ** 0.5, "r")), past * width
         before, y, u = np.split(z, [now, now + m, now + width], axis=1)[:3]
         # By a long ARX model, take from the future readings what the future explains. The rest is due to the state,
         arx = regress(before, y)
@@ -209,7 +211,7 @@ def _dead_times(record: Record) -> tuple[int, ...]:
         lags = sliding_window_view(np.pad(u[:-1, j], (reach + 3, 0), "edge"), reach + 3)[past:, ::-1]
         table = np.hstack([y[past:], lags])
         table -= known @ regress(known, table)
-        gram, costs = table.T @ table, []
+        gram, costs = table.T @ table, list[float]()
         for own in (slice(m + delay, m + delay + 3) for delay in range(reach + 1)):
             left = gram[:m, :m] - gram[:m, own] @ regress(gram[own, own], gram[own, :m])
             costs.append(rows * slogdet(left)[1] + 4 * math.log1p(len(costs)))

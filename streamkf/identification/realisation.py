@@ -79,7 +79,7 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
     drifts = np.abs(G).max(axis=0) * (np.arange(G.shape[1]) >= G.shape[1] - m)
     states = [f"y{j}" for j in range(m)] + [f"_inner_{i}" for i in range(n)]
     for j, delay in enumerate(delays):
-        if count := min(delay, max(MOST_DELAYS // (np.count_nonzero(delays) or 1), 2)):
+        if count := min(delay, max(MOST_DELAYS // (sum(map(bool, delays)) or 1), 2)):
             chain, into, out, through = _dead_time(delay, count)
             size = np.abs(B[:, j]).max() or 1.0  # the chain is in the readings' units, like the other states
             into, out = into * size, out / size

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +93,8 @@ class Record(NamedTuple):
         """Return several copies, one after the other, that take turns at the readings. Each has all of the inputs."""
         turns = np.cumsum(~np.isnan(self.y).all(axis=1))[:, None] // IN_A_ROW % HANDS
         y = np.vstack([np.where(turns == hand, self.y, np.nan) for hand in range(HANDS)])
-        u, doubt, starts = (np.concatenate([part] * HANDS) for part in (self.u, self.doubt, self.starts))
-        return self._replace(y=y, u=u, doubt=doubt, starts=starts)
+        u, doubt = (np.vstack([part] * HANDS) for part in (self.u, self.doubt))
+        return self._replace(y=y, u=u, doubt=doubt, starts=np.tile(self.starts, HANDS))
 
     def has_feedback(self) -> bool:
         """Tell whether the readings help to predict some input, beyond the inputs' own past."""
@@ -125,9 +126,10 @@ def require_answerable(y: Array, u: Array, order: int | None, names: Sequence[st
     for j, column in enumerate(u.T):
         if _unexplained(u[:, :j], column) < TOGETHER:
             shares = np.abs(regress(u[:, :j], column))
+            others = " and ".join(compress(inputs, shares > shares.max() / 10))
             raise InputError(
-                f"{' and '.join(inputs[k] for k in np.flatnonzero(shares > shares.max() / 10))} and {inputs[j]} move "
-                "together, so the log cannot tell their effects apart. Vary them separately, or leave one out"
+                f"{others} and {inputs[j]} move together, so the log cannot tell their effects apart. "
+                "Vary them separately, or leave one out"
             )
         past = np.column_stack([column[1:-1], column[:-2], np.ones(len(u) - 2)])  # and the readings, for a PID
         left = _unexplained(np.hstack([past, y[2:], y[1:-1], y[:-2]]), column[2:])

@@ -61,7 +61,7 @@ class Trial(NamedTuple):
 def try_out(model: Model, y: Array, u: Array, first: int, seconds: float) -> Trial | None:
     """Forecast the rows from `first` on, about so many seconds ahead. Return None if a channel has too few readings."""
     steps = min(max(round(seconds / model.dt), AHEAD), (len(y) - first) // 5 + 1, first // 2, LEAD_IN // 2)
-    skipped, blank = max(first - LEAD_IN, 0), np.isnan(y).all(axis=1) & np.isnan(u).all(axis=1)
+    skipped, blank = max(first - LEAD_IN, 0), np.asarray(np.isnan(np.hstack([y, u])).all(axis=1))
     y, u, start = y[skipped:], held(u)[skipped:], first - skipped
     # Where rows are lost, so are the inputs.
     fair = uniform_filter1d(blank[skipped:] * 1.0, steps, origin=(steps - 1) // 2)[start - 1 : -1] <= 0.5

@@ -17,7 +17,7 @@ from streamkf.offline.columns import distinct
 from streamkf.offline.lookahead import sensor_intervals
 from streamkf.offline.model_tables import AUTO, Recipe, short_period
 from streamkf.offline.stream import Rows
-from streamkf.offline.valid_ranges import outside
+from streamkf.options import Options
 from streamkf.reader import LogReader
 from streamkf.reader.cells import quoted
 from streamkf.reader.period import find_period
@@ -73,9 +73,11 @@ def _on_grid(rows: Rows, settings: dict[str, Any], dt: float | None) -> tuple[Ar
     if refused := [key for key in ("sensors", "counter") if settings.get(key)]:
         raise InputError(f"a model cannot be identified with --{refused[0]}")
     y, u = rows.y.copy(), rows.y[:, :0] if rows.u is None else rows.u
-    y[outside(y, settings.get("valid"))] = np.nan
-    if (wrap := np.array(settings.get("wrap") or 0, float, ndmin=1)).size not in (1, y.shape[1]):
-        raise InputError(f"--wrap must be one period, or one for each of the {y.shape[1]} columns")
+    low, high = np.transpose(Options(valid=settings.get("valid"))._ranges())
+    wrap = np.array(settings.get("wrap") or 0, float, ndmin=1)
+    if {len(low), len(wrap)} - {1, y.shape[1]}:
+        raise InputError(f"--valid and --wrap must each have one value, or one for each of the {y.shape[1]} columns")
+    y[(y < low) | (y > high)] = np.nan
     for column, turn in zip(y.T, np.broadcast_to(wrap, y.shape[1]), strict=True):
         if turn:
             column[np.isfinite(column)] = np.unwrap(column[np.isfinite(column)], period=turn)
