@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from streamkf.core.arrays import Array, as_count, as_floats, as_positive
 from streamkf.errors import InputError
 from streamkf.identification.dynamics import Dynamics, describe
-from streamkf.identification.fit import WORK, judge, refine, retimed, search
+from streamkf.identification.fit import WORK, refine, retimed, score, search
 from streamkf.identification.realisation import as_model, noise_sources
-from streamkf.identification.record import HANDS, Record, require_answerable, without_wild
+from streamkf.identification.record import Record, require_answerable, without_wild
 from streamkf.identification.trial import Trial, try_out
 from streamkf.model import Model
 
@@ -62,17 +62,10 @@ def _fitted(y: Array, u: Array, dt: float, order: int | None, names: Sequence[st
     if not (fits := search(excerpt, order)[:FINALISTS]):
         raise InputError("no linear model fits the log" + f" with order {order}" * bool(order))
     # A filter's noise has less freedom than a plant's L and S.
-    plant = min(fits, key=lambda fit: fit.score + len(excerpt.y) * noise_sources(fit.plant)[1]).plant
-    most = max(int(WORK / plant.work / 4), MOST_SEARCHED)
-    fit = refine(plant, used := (record := record.excerpt(most)))
+    plant = min(fits, key=lambda fit: fit.score + len(excerpt.y) * noise_sources(fit.plant, len(excerpt.y))[1]).plant
+    fit = refine(plant, record := record.excerpt(max(int(WORK / plant.work / 4), MOST_SEARCHED)))
     if len(record.y) <= RESTED and u.size:  # a short test learns much from a start at rest, if it had one
-        other = retimed(refine(fit.plant, rested := record.rested()), rested)
-        fit, used = (other, rested) if other.score < fit.score else (fit, used)
-    # No real plant is linear, and the best fit one step ahead may be poor further on. A fit across gaps mends that,
-    # but under feedback it would learn the controller too.
-    if not excerpt.has_feedback():
-        further = refine(fit.plant, dealt := used.excerpt(max(most // HANDS, MOST_SEARCHED)).dealt())
-        fit = further if further.score < judge(fit.plant, dealt).score - plant.freedom else fit
+        fit = min(fit, retimed(refine(fit.plant, rested := record.rested()), rested), key=score)
     return as_model(fit.plant, record, dt), describe(fit, record, dt)
 
 

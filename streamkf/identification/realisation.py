@@ -20,10 +20,11 @@ from streamkf.model import Model, _rebuild
 
 MOST_DELAYS = 24  # states for the dead times of all inputs
 ANGLES = np.union1d(np.geomspace(1e-5, 0.2, 100), np.linspace(0.2, np.pi, 150))  # radians a sample
+SETTLED = 3.0  # time constants that a log must span
 NEGLIGIBLE = 1e-3  # of an innovation's variance: a source that adds less is left out
 
 
-def noise_sources(plant: Plant) -> tuple[Array, float]:
+def noise_sources(plant: Plant, rows: int) -> tuple[Array, float]:
     """Return G for the state [x, d], and the nats a sample that it loses against the plant's own L and S.
 
     In a filter's model the process noise and each sensor's are independent. Theirs is the spectrum that is closest to
@@ -40,7 +41,12 @@ def noise_sources(plant: Plant) -> tuple[Array, float]:
         sizes, axes = np.linalg.eigh(np.einsum("w,wji,wjk->ik", weights, effects.conj(), effects).real)
         return np.asarray(axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1])))[:, ::-1]
 
-    basis, singles = whitening(U[..., :n]), np.concatenate([U[..., n:], V], axis=2)
+    # A drift shifts the readings and leaves the modes at rest, except those that are too slow to have a rest.
+    poles, vectors = np.linalg.eig(plant.A)
+    settled = vectors / np.where(np.abs(1 - poles) * rows > SETTLED, 1 - poles, np.inf) @ np.linalg.pinv(vectors)
+    shifts = np.vstack([settled.real @ plant.E, np.eye(m)])
+    shifts = shifts @ np.linalg.pinv(H @ shifts)
+    basis, singles = whitening(U[..., :n]), np.concatenate([U @ shifts, V], axis=2)
     units = 1 / np.sqrt(np.einsum("w,wji->i", weights, np.abs(singles) ** 2))
     effects, singles = U[..., :n] @ basis, singles * units
 
@@ -62,12 +68,12 @@ def noise_sources(plant: Plant) -> tuple[Array, float]:
     axes, sizes, _ = np.linalg.svd(best.x[: n * count].reshape(n, count), full_matrices=False)
     G = basis @ (axes * np.maximum(sizes, NEGLIGIBLE))[:, : max(np.count_nonzero(sizes**2 > NEGLIGIBLE), 1)]
     drifts = np.maximum(np.abs(best.x[n * count :][:m]), NEGLIGIBLE) * units[:m]
-    return block_diag(G, np.diag(drifts)), float(best.fun)
+    return np.hstack([np.pad(G, ((0, m), (0, 0))), shifts * drifts]), float(best.fun)
 
 
 def as_model(plant: Plant, record: Record, dt: float) -> Model:
     """Return the model of a plant that was fitted to a record."""
-    (m, n), G, delays = plant.H.shape, noise_sources(plant)[0], plant.delays
+    (m, n), G, delays = plant.H.shape, noise_sources(plant, len(record.y))[0], plant.delays
     change = plant.A - np.eye(n)
     A = np.block([[np.eye(m), plant.H], [np.zeros((n, m)), plant.A]])
     B = np.vstack([plant.H, change]) @ plant.B

@@ -22,7 +22,6 @@ AROUND = 51  # readings whose median is the level; a run of half as many may be 
 WILD = 6.0  # deviations
 LONGEST_GAP = 100  # rows with nothing in them, after which the state is found afresh
 STRETCHES = 4  # of an excerpt
-HANDS, IN_A_ROW = 4, 3  # copies among which the readings are dealt, and the readings that each gets at a time
 DITHER = 1e-4, 1e-7  # of a channel's changes, and of its spread: a noise-free log has no likelihood
 
 
@@ -88,21 +87,6 @@ class Record(NamedTuple):
         u, doubt = (np.pad(part, ((rows, 0), (0, 0)), "edge") for part in (self.u, self.doubt))
         starts = np.r_[True, np.zeros(rows, bool), self.starts[1:]]
         return self._replace(y=np.vstack([self.y * np.nan, self.y]), u=u, doubt=doubt, starts=starts)
-
-    def dealt(self) -> "Record":
-        """Return several copies, one after the other, that take turns at the readings. Each has all of the inputs."""
-        turns = np.cumsum(~np.isnan(self.y).all(axis=1))[:, None] // IN_A_ROW % HANDS
-        y = np.vstack([np.where(turns == hand, self.y, np.nan) for hand in range(HANDS)])
-        u, doubt = (np.vstack([part] * HANDS) for part in (self.u, self.doubt))
-        return self._replace(y=y, u=u, doubt=doubt, starts=np.tile(self.starts, HANDS))
-
-    def has_feedback(self) -> bool:
-        """Tell whether the readings help to predict some input, beyond the inputs' own past."""
-        (rows, p), past = self.u.shape, max(min(20, len(self.y) // (10 * self.u.shape[1] + 10)), 1)
-        own = sliding_window_view(self.u[:-1], past, axis=0).reshape(rows - past, past * p)
-        y = bridged(self.y)
-        both, price = np.hstack([own, y[past:], y[past - 1 : -1]]), y.shape[1] * math.log(rows) / rows
-        return any(_unexplained(both, u) < (1 - price) * _unexplained(own, u) for u in self.u[past:].T)
 
 
 def require_answerable(y: Array, u: Array, order: int | None, names: Sequence[str]) -> None:
