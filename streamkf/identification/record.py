@@ -22,6 +22,7 @@ AROUND = 51  # readings whose median is the level; a run of half as many may be 
 WILD = 6.0  # deviations
 LONGEST_GAP = 100  # rows with nothing in them, after which the state is found afresh
 STRETCHES = 4  # of an excerpt
+BLUR = 0.3  # of a coarse sensor's step: a staircase would pass for a drift
 DITHER = 1e-4, 1e-7  # of a channel's changes, and of its spread: a noise-free log has no likelihood
 
 
@@ -46,6 +47,7 @@ class Record(NamedTuple):
         doubt = age[:, None] * ((following - last) ** 2 + np.mean(np.diff(last, axis=0) ** 2, axis=0)) / u_units**2
         y = (y - np.nanmean(y, axis=0)) / y_units
         size = np.maximum(DITHER[0] * np.diff(bridged(y), axis=0).std(axis=0), DITHER[1])
+        size = np.maximum(size, [BLUR * _quantum(column) for column in y.T])
         y += size * np.random.default_rng(0).normal(size=y.shape)
         return cls(y, _standard(last), doubt, places == 0, y_units, u_units).cut(age <= LONGEST_GAP)
 
@@ -142,8 +144,14 @@ def without_wild(y: Array, u: Array) -> Array:
 def _far_off(column: Array) -> NDArray[np.bool_]:
     """Find the values that are farther from the level than the level ever moves, or the others ever stray."""
     distance = np.abs(column - (level := median_filter(column, AROUND, mode="mirror")))
-    step = np.diff(np.unique(column)).min() * (len(np.unique(column)) > 2)  # of a coarse sensor
+    step = _quantum(column) * (len(np.unique(column)) > 2)
     return np.asarray(distance > 1.5 * np.ptp(level) + WILD * max(np.quantile(distance, 0.9), step))
+
+
+def _quantum(column: Array) -> float:
+    """Return the step of a sensor that is so coarse that its readings often repeat, or else 0."""
+    changes = np.abs(np.diff(column[~np.isnan(column)]))
+    return float(changes[changes > 0].min()) if 0.3 < np.mean(changes == 0) < 1 else 0.0
 
 
 def _spikes(signals: Array, j: int, read: NDArray[np.bool_]) -> tuple[NDArray[np.intp], Array]:
