@@ -63,7 +63,7 @@ def _fitted(y: Array, u: Array, dt: float, order: int | None, names: Sequence[st
         raise InputError("no linear model fits the log" + f" with order {order}" * bool(order))
     # A filter's noise has less freedom than a plant's L and S.
     plant = min(fits, key=lambda fit: fit.score + len(excerpt.y) * noise_sources(fit.plant, len(excerpt.y))[1]).plant
-    fit = refine(plant, record := record.excerpt(max(int(WORK / plant.work / 4), MOST_SEARCHED)))
+    fit = refine(plant, record := record.excerpt(max(int(WORK / plant.work / 4), MOST_SEARCHED)), work=4 * WORK)
     if len(record.y) <= RESTED and u.size:  # a short test learns much from a start at rest, if it had one
         fit = min(fit, retimed(refine(fit.plant, rested := record.rested()), rested), key=score)
     return as_model(fit.plant, record, dt), describe(fit, record, dt)

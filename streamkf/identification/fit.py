@@ -28,7 +28,7 @@ DRIFTS = 0.002, 0.2  # shares of an innovation that move a guess's operating poi
 MOST_REGRESSORS, ROWS_A_REGRESSOR = 120, 5
 LONGEST_DEAD_TIME = 500  # samples that are scanned
 PATIENCE = 2  # orders in a row that may be no better
-WORK = 1.5e9  # products that the steps on one plant may cost
+WORK = 1.5e9  # products that the steps on one plant may cost, and four times that for the winner
 ENOUGH = 0.1  # nats: a step that gains less is the last
 HOPE = 15  # further steps that are expected to gain as much as the last
 VAGUE = 10.0, 1e10  # a first state's variance: this, but at most so many innovations', or rounding would swamp those
@@ -119,10 +119,10 @@ def judge(plant: Plant, record: Record, derivatives: bool = False) -> Fit:
     return Fit(plant, math.inf, products)
 
 
-def refine(plant: Plant, record: Record, target: float = math.inf) -> Fit:
+def refine(plant: Plant, record: Record, target: float = math.inf, work: float = WORK) -> Fit:
     """Return the likeliest plant nearby. Give up if a `target` score is out of reach."""
     fit, damping = judge(judge(plant, record).plant, record, derivatives=True), 1e-5
-    for _ in range(np.clip(int(WORK / plant.work / len(record.y)), 4, 30) * math.isfinite(fit.score)):
+    for _ in range(np.clip(int(work / plant.work / len(record.y)), 4, 30) * math.isfinite(fit.score)):
         while True:
             axes = fit.axes(damping)
             if (tried := judge(fit.plant.moved(-axes @ fit.products[0, 1:] @ axes), record)).score < fit.score:

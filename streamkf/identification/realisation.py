@@ -81,8 +81,6 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
     T = block_diag(np.diag(record.y_units), np.exp(np.log(record.y_units).mean()) * _plain_basis(plant))
     A, B, G = T @ A @ np.linalg.inv(T), T @ B / record.u_units, T @ G
     A[:, :m] = np.eye(n + m, m)  # exactly
-    # An input drifts too, or a filter would be sure from its start that a dead time's states are 0.
-    drifts = np.abs(G).max(axis=0) * (np.arange(G.shape[1]) >= G.shape[1] - m)
     states = [f"y{j}" for j in range(m)] + [f"_inner_{i}" for i in range(n)]
     for j, delay in enumerate(delays):
         if count := min(delay, max(MOST_DELAYS // (sum(map(bool, delays)) or 1), 2)):
@@ -91,7 +89,8 @@ def as_model(plant: Plant, record: Record, dt: float) -> Model:
             into, out = into * size, out / size
             A = np.block([[A, np.outer(B[:, j], out)], [np.zeros((count, len(A))), chain]])
             B, column = np.pad(B, ((0, count), (0, 0))), np.append(through * B[:, j], into)
-            B[:, j], G = column, np.vstack([G, np.outer(into / size, drifts)])
+            # The input gets noise of its own, or a filter would start out sure that the chain holds zeros.
+            B[:, j], G = column, np.column_stack([np.pad(G, ((0, count), (0, 0))), column / size * np.abs(G).max()])
             states += [f"_delay_{j}_{k}" for k in range(count)]
     traits = Traits(G=tuple(map(tuple, G.tolist())))
     return _rebuild(Model, A, np.eye(m, len(A)), B if B.size else None, dt, states, traits)

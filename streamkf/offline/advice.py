@@ -133,8 +133,9 @@ def _tell(found: _Found, run: LogRun) -> str:
     finding, verdict, places = found
     stream, text = verdict.stream, finding.text
     if finding.kind == "end" and verdict.diagnosis.cause == "missing dynamics" and run.streams.chosen:
+        more = "try --model identify, or a TOML file" if not run.streams.identified else "give --model a TOML file"
         best = "the presets" if stream.spec and stream.spec.ready else "the linear models that the log gave"
-        text = text and text.partition(". ")[0] + f". That was the best of {best}, so give --model a TOML file."
+        text = text and text.partition(". ")[0] + f". That was the best of {best}, so {more}."
     where = [f"stream {quoted(stream.name)}"] * bool(stream.name)
     if finding.kind != "end" and len(places) < len(run.log.columns):
         where.append(f"column{'s' * (len(places) > 1)} {listed([run.log.columns[k] for k in places])}")

@@ -100,7 +100,7 @@ def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | N
     if spec.preset in _DRIVEN and sizes.inputs and model.B is None:
         raise InputError(
             "a preset does not know how strongly --inputs act. Give --input-gain G if each input times G is its "
-            f"column's {_DRIVEN[spec.preset]}, or give a TOML model with `B`"
+            f"column's {_DRIVEN[spec.preset]}, a TOML model with `B`, or --model {IDENTIFY}"
         )
     if spec.preset == "tilt" and sizes.inputs != model.p:
         raise InputError(f"tilt needs --inputs: a gyro's rate for each of the {model.p} angle(s), got {sizes.inputs}")

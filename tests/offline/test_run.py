@@ -158,7 +158,7 @@ def test_measured_columns_keep_their_names_whatever_else_wants_them():
 @pytest.mark.parametrize(
     ("options", "toml", "message"),
     [
-        ("--inputs y", "", "give --model"),
+        ("--model seasonal --inputs y", "", "give the cycle's --frequency or --period"),
         ("--model velocity", "", "neither a file nor a preset: random-walk"),
         ("--model oscillator", "", "shows no cycle. Give --frequency"),
         ("--model random-walk --offset", "", "--offset is for --model oscillator"),
