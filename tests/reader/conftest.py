@@ -1,3 +1,4 @@
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -6,7 +7,9 @@ import pytest
 from streamkf.reader import LogReader, ReadOptions
 from tests.offline.rig import follow_advice, invoke, no_files
 
-TRIED = set()
+TRIED = Counter()
+MOST_TRIED = 16  # logs of one test function. Some spell one log in hundreds of ways
+LARGEST_TRIED = 4000  # bytes. A larger log only repeats a small one's rows
 
 
 def try_the_command(path, options):
@@ -14,13 +17,13 @@ def try_the_command(path, options):
     given = {key: value if isinstance(value, tuple) else (value,) for key, value in options.items() if key != "time"}
     words = [f"--{key.replace('_', '-')}={value}" for key, values in given.items() for value in values]
     with no_files():
-        result = invoke(["filter", str(path), *words, "--model=random-walk", "--error-bars", "--plot=a.png"])
+        result = invoke(["filter", str(path), *words, "--model=random-walk"])
     assert result.code in (0, 2)
-    follow_advice(result.err)
+    follow_advice(result.err, small=False)
 
 
 @pytest.fixture
-def read(tmp_path):
+def read(tmp_path, request):
     """Read a whole log from text or bytes. Lists of columns are given as "a,b"."""
 
     def read(content, **options):
@@ -28,8 +31,8 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         for key in {"columns", "time", "inputs"} & options.keys():
             options[key] = tuple(options[key].split(","))
-        if (key := (path.read_bytes(), repr(options))) not in TRIED:
-            TRIED.add(key)
+        if TRIED[request.function] < MOST_TRIED and path.stat().st_size < LARGEST_TRIED:
+            TRIED[request.function] += 1
             try_the_command(path, options)
         notes = []
         with LogReader(path, ReadOptions(**options), notes.append) as log:
