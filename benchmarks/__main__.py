@@ -4,7 +4,7 @@ import sys
 from importlib import import_module
 
 NAMES = "speed", "start", "service", "service_scale", "mqtt", "logs"
-NAMES += "accuracy", "field", "verdict", "derivatives", "identify"
+NAMES += "gauntlet", "accuracy", "field", "verdict", "derivatives", "identify"
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

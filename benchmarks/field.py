@@ -5,34 +5,40 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
+from llvmlite import ir
 
-from benchmarks import peers
+from benchmarks import gauntlet, peers
 from benchmarks.accuracy import figure, heading, row
 from benchmarks.cases import GROUPS
+from benchmarks.ordinary import SENSORS, SIGNALS, draw_stream
 from benchmarks.scenes import SCENES
 from benchmarks.yardsticks import draw, integrators, rms
 from streamkf import AdaptiveFilter, Model
+from streamkf.kernels.bank import ladder, mixing
+from streamkf.kernels.compiler import simd
 
 SEEDS = 5
 RIVALS = {"tuned": "the best fixed filter", "oracle": "the oracle", "no resets": "the same with no resets"}
 BESIDE_PEERS = "a point rests and darts", "pouring on a scale", "a moored ship departs", "manoeuvres"
 
-NEVER_DOZING = {"DROWSY": 1e18}
-# A mechanism is switched off by a setting where there is one, and otherwise by a constant of the kernels.
+# `crowding` is added to the sentinel's threshold. Far below, it lets no bank rest, and far above, it wakes none.
+AWAKE = {"crowding": -1e9}
+# A mechanism is switched off by `options` of the filter, by `settings` in its memory, or by `closed` free filters.
 SWITCHES = {
-    "nothing": ({}, {}),
-    "the ladder": ({"ladder": False}, {}),
-    "wrong readings": ({"gate": False}, {}),
-    "jumps": ({}, {"JUMPS": 0.0}),
-    "bursts": ({}, {"GOING_ON": 0.0}),
-    "changes of noise": ({}, {"CHANGES": 0.0}),
-    "heavy tails": ({}, {"TAILS": (1.0, 0.0, 0.2)}),
-    "learned rates": ({}, {"COUNT_MEMORY": 1.0}),
-    "the sentinel": ({}, {"SUSPICION": 1e9, "CONVICTION": 2e9}),
-    "the constant gain": ({"may_fix": False}, NEVER_DOZING),
+    "nothing": {},
+    "the loud filter": {"closed": [ladder.LOUD]},
+    "the step filter": {"closed": [ladder.STEP]},
+    "the walk filter": {"closed": [ladder.WALK]},
+    "the burst filter": {"closed": [ladder.BURST]},
+    "all four free filters": {"closed": list(ladder.FREE)},
+    "the rungs": {"options": {"ladder": False}},
+    "glitches": {"options": {"gate": False}},
+    "the sentinel": {"settings": {"crowding": 1e9}},
+    "the constant gain, and dozing": {"settings": {"may_fix": False} | AWAKE},
 }
 SWITCHED_SCENES = (
     "a point rests and darts",
@@ -55,6 +61,7 @@ CHANGES = {
 }
 
 
+@cache
 def made(make, seeds=SEEDS):
     return [make(np.random.default_rng(seed)) for seed in range(seeds)]
 
@@ -100,29 +107,40 @@ def beside_the_peers():
         row(name, *(f"{figure(scene.ratio(track))} ({scene.worst(track):.1f})" for track in tracks))
 
 
-def override(constants):
-    """Constants count only in a process that has yet to compile."""
-    for module in [module for key, module in sys.modules.items() if key.startswith("streamkf.kernels.")]:
-        vars(module).update({key: value for key, value in constants.items() if key in vars(module)})
+def altered(model, options=(), settings=()):
+    f = AdaptiveFilter(model, **dict(options))
+    for name, value in dict(settings).items():
+        setattr(f._memory.settings, name, value)
+    return f
 
 
-def in_own_process(name, compiling):
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | ({"NUMBA_CACHE_DIR": cache} if compiling else {})
-        return json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, name], env=environment))
+def free_entries_in(entries):
+    """Make kernels that have yet to be compiled read the free filters' priors from an array, so that they can change.
+
+    The machine code then holds the array's address, and must never get into a cache that another process reads.
+    """
+
+    def load(context, builder, *_):
+        address = ir.IntType(64)(entries.ctypes.data)
+        return builder.load(builder.inttoptr(address, ir.VectorType(ir.DoubleType(), simd.LANES).as_pointer()), align=8)
+
+    def get(typing):
+        return simd.Pack(simd.LANES)(), load
+
+    mixing.free_entries = simd._intrinsic(get)
 
 
-def switched_off(name):
+def switched_off(entries, closed=(), options=(), settings=()):
     """Return the figures without one mechanism."""
-    settings, constants = SWITCHES[name]
-    override(constants)
+    entries[:] = [ladder.FREE[k].entries if k in ladder.FREE and k not in closed else 0 for k in range(len(entries))]
 
-    def follow(model, y, **samples):
-        f = AdaptiveFilter(model, **{key: value for key, value in settings.items() if key != "may_fix"})
-        f._memory.settings.may_fix = settings.get("may_fix", True)
-        return f.run(y, **samples)
+    def follow(model, y, own=(), **samples):
+        return altered(model, dict(own) | dict(options), settings).run(y, **samples)
 
-    found = []
+    harms, found = [], []
+    for stream in map(draw_stream, range(len(SIGNALS) * len(SENSORS))):
+        live = follow(stream.model, stream.y, stream.settings, t=stream.stamps)
+        harms.append(gauntlet.harm(stream, live, gauntlet.scored_rows(stream, live)))
     for scene_name in SWITCHED_SCENES:
         runs = made(SCENES["bursts"][scene_name])
         found.append([each.ratio(follow(each.model, each.y, **each.samples).state) for each in runs])
@@ -131,17 +149,31 @@ def switched_off(name):
         found.append(
             [case.error_ratio(run, follow(run.model, run.y)) ** 0.5 for run in map(case.simulate, range(SEEDS))]
         )
-    return np.median(found, axis=1).tolist()
+    return [gauntlet.geometric_mean(harms), max(harms), *np.median(found, axis=1)]
+
+
+def each_switched_off():
+    """Run this only in a process with a cache of its own."""
+    free_entries_in(entries := np.zeros(simd.LANES))
+    return {name: switched_off(entries, **switch) for name, switch in SWITCHES.items()}
 
 
 def what_each_earns():
-    text = f"The same figure with one mechanism switched off. Median of {SEEDS} seeds."
-    heading("What each mechanism earns", text, "Without", *SWITCHED_SCENES, *(name for _, name in SWITCHED_CASES))
-    for name, (_, constants) in SWITCHES.items():
-        row(name, *map(figure, in_own_process(name, bool(constants))))
+    text = (
+        f"The first two columns are the live error over the sensor's, on the gauntlet's first "
+        f"{len(SIGNALS) * len(SENSORS)} streams.\nThe others are RMS error over the rival's, as the median of "
+        f"{SEEDS} seeds."
+    )
+    columns = "the gauntlet", "its worst run", *SWITCHED_SCENES, *(name for _, name in SWITCHED_CASES)
+    heading("What each mechanism earns", text, "Without", *columns)
+    work = "import json; from benchmarks import field; print(json.dumps(field.each_switched_off()))"
+    with tempfile.TemporaryDirectory() as folder:
+        printed = subprocess.check_output([sys.executable, "-c", work], env=os.environ | {"NUMBA_CACHE_DIR": folder})
+    for name, figures in json.loads(printed).items():
+        row(name, *map(figure, figures))
 
 
-def after_a_calm(seed, q=1.0, r=1.0, push=0.0, jump=0.0):
+def after_a_calm(seed, settings, q=1.0, r=1.0, push=0.0, jump=0.0):
     """Return the RMS error of each state just after a change, on a track with uneven times."""
     rng, (calm, scored) = np.random.default_rng(seed), DOZED
     t, after = np.cumsum(rng.uniform(0.05, 0.15, calm + scored)), np.arange(calm + scored) >= calm
@@ -149,12 +181,11 @@ def after_a_calm(seed, q=1.0, r=1.0, push=0.0, jump=0.0):
     x, pushed = draw(rng, A, Q * np.where(after, q, 1)[:, None, None]), np.clip(t - t[calm], 0, 3)
     x += push * np.column_stack([pushed * (t - t[calm] - pushed / 2), pushed]) + np.outer(after, [jump, 0])
     y = rng.normal(x[:, 0], 0.1 * np.where(after, r, 1) ** 0.5)
-    return rms((AdaptiveFilter(Model.constant_velocity(0.1)).run(y, t=t).state - x)[calm:]).tolist()
+    return rms((altered(Model.constant_velocity(0.1), settings=settings).run(y, t=t).state - x)[calm:])
 
 
-def after_each_change(constants):
-    override(constants)
-    return [[after_a_calm(seed, **change) for seed in range(4 * SEEDS)] for change in CHANGES.values()]
+def after_each_change(settings):
+    return [[after_a_calm(seed, settings, **change) for seed in range(4 * SEEDS)] for change in CHANGES.values()]
 
 
 def what_dozing_costs():
@@ -163,7 +194,7 @@ def what_dozing_costs():
         f"{DOZED[0]:,}.\nUneven times, and the geometric mean of {4 * SEEDS} seeds."
     )
     heading("What dozing costs", text, "State", *CHANGES)
-    ratios = np.exp(np.log(np.divide(after_each_change({}), in_own_process("awake", True))).mean(axis=1))
+    ratios = np.exp(np.log(np.divide(after_each_change({}), after_each_change(AWAKE))).mean(axis=1))
     for state, figures in zip(("position", "velocity"), ratios.T, strict=True):
         row(state, *map(figure, figures))
 
@@ -173,7 +204,3 @@ def main():
     beside_the_peers()
     what_each_earns()
     what_dozing_costs()
-
-
-if __name__ == "__main__":
-    print(json.dumps(after_each_change(NEVER_DOZING) if sys.argv[1] == "awake" else switched_off(sys.argv[1])))

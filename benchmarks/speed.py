@@ -12,7 +12,10 @@ from filterpy.kalman import KalmanFilter as FilterPy
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
 
+from benchmarks import yardsticks
 from benchmarks.cases import CV, CV3, case
+from benchmarks.gauntlet import RUNS
+from benchmarks.ordinary import LENGTH, draw_stream
 from benchmarks.peers import imm_bank
 from benchmarks.scenes import manoeuvring, tracked
 from benchmarks.service_rig import print_table
@@ -185,6 +188,30 @@ def manoeuvres():
     yield faster("", mine, imm, "filterpy's IMM of two filters")
 
 
+def ordinary_streams(count=RUNS):
+    """Each stream is short, so its start counts. Neither side's building is timed."""
+    streams = [draw_stream(seed) for seed in range(count)]
+
+    def system(stream):
+        n = stream.model.n
+        A, Q = integrators(n, stream.t / stream.model.dt, 0.01)
+        return (*((A[0], Q[0]) if stream.stamps is None else (A, Q)), np.eye(1, n), 1.0)
+
+    def mine():
+        filters = [AdaptiveFilter(each.model, **each.settings) for each in streams]
+        return lambda: [len(f.run(each.y, t=each.stamps).state) for f, each in zip(filters, streams, strict=True)]
+
+    def peer():
+        filters = [yardsticks.told(each.y, *matrices) for each, matrices in zip(streams, systems, strict=True)]
+        for f in filters:
+            f.tolerance = KalmanFilter(1, 1).tolerance  # its default, at which it may settle on a constant gain
+        return lambda: [f.filter().nobs for f in filters]
+
+    systems = [system(each) for each in streams]
+    times = race(count * LENGTH, mine, peer, rounds=3)
+    yield faster(f"`run`, the gauntlet's {count} streams together", *times, "statsmodels `filter`")
+
+
 def smoothing():
     rng = np.random.default_rng(0)
     x, A, Q = tracked(rng, np.arange(SAMPLES) / 10)
@@ -235,5 +262,5 @@ def main():
     for measure in (runs, steps):
         for shape, each in SHAPES.items():
             rows += measure(shape, each)
-    rows += [*uneven(), *manoeuvres(), *smoothing(), *many_axes()]
+    rows += [*uneven(), *manoeuvres(), *ordinary_streams(), *smoothing(), *many_axes()]
     print_table([*rows, *(worst_step(*item) for item in SHAPES.items()), two_cores(), *growth()])

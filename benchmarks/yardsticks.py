@@ -2,9 +2,11 @@
 
 import numpy as np
 from scipy.linalg import expm
+from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE, MEMORY_NO_FILTERED_MEAN
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 RATIOS = np.logspace(-11, 4, 46)  # of Q to R, for one period
+STATES_ONLY = MEMORY_CONSERVE & ~MEMORY_NO_FILTERED_MEAN
 
 
 def rms(error):
@@ -55,10 +57,33 @@ def oracle(*system, **more):
     return told(*system, **more).filter().filtered_state.T
 
 
-def every_tuning(t, y, order, smooth=False):
-    """Yield the estimates of each fixed filter, or smoother, that tuning by hand could arrive at."""
+def tunable(t, y, order, smooth=False):
+    """Return a function from Q / R to the estimates of that fixed filter, or smoother."""
     period = np.median(np.diff(t))
     A, Q = integrators(order, t / period)
-    for q in RATIOS:
+
+    def estimates(q):
         peer = told(y, A, q * Q, np.eye(1, order), 1.0, vague=1e4 * (1 + q))
-        yield (peer.smooth().smoothed_state if smooth else peer.filter().filtered_state).T / period ** np.arange(order)
+        state = peer.smooth().smoothed_state if smooth else peer.filter(conserve_memory=STATES_ONLY).filtered_state
+        return state.T / period ** np.arange(order)
+
+    return estimates
+
+
+def every_tuning(t, y, order, smooth=False):
+    """Yield the estimates of each fixed filter, or smoother, that tuning by hand could arrive at."""
+    return map(tunable(t, y, order, smooth), RATIOS)
+
+
+def least_errors(t, y, order, errors):
+    """Return the least of each of `errors(estimates)` over the fixed filters, trying under half of them.
+
+    Every fifth ratio is tried, and then the neighbours of the best, for as long as they improve on it.
+    """
+    estimates = tunable(t, y, order)
+    tried, wanted = {}, set(range(0, len(RATIOS), 5))
+    while wanted:
+        tried |= {k: errors(estimates(RATIOS[k])) for k in wanted}
+        best = np.array(list(tried))[np.argmin(list(tried.values()), axis=0)]
+        wanted = set(np.clip([*best - 1, *best + 1], 0, len(RATIOS) - 1)) - tried.keys()
+    return np.min(list(tried.values()), axis=0)
