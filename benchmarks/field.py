@@ -34,9 +34,8 @@ SWITCHES = {
     "the step filter": {"closed": [ladder.STEP]},
     "the walk filter": {"closed": [ladder.WALK]},
     "the burst filter": {"closed": [ladder.BURST]},
-    "all four free filters": {"closed": list(ladder.FREE)},
-    "the rungs": {"options": {"ladder": False}},
-    "glitches": {"options": {"gate": False}},
+    "the rungs, by `ladder=False`": {"options": {"ladder": False}},
+    "glitches, by `gate=False`": {"options": {"gate": False}},
     "the sentinel": {"settings": {"crowding": 1e9}},
     "the constant gain, and dozing": {"settings": {"may_fix": False} | AWAKE},
 }
