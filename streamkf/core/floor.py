@@ -1,4 +1,4 @@
-"""The floor under a smoother's error bars. `kernels/tracking/bars.py` has the reason, and the same for a live filter."""
+"""The floor under a smoother's error bars. `kernels/tracking/bars.py` has the reason, and the live filter's own."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -39,6 +39,16 @@ def pooled(weights: Array) -> Array:
 class Bank:
     """`step` takes a sample, and leaves `state`, its `variance`, and which readings were `held` back."""
 
+    weight: Array  # each filter's chance,
+    share: Array  # its share in the mixing,
+    answer: Array  # and in the estimate
+    P: Array
+    lead: int  # the likeliest filter that agrees with the answer on which readings are wrong
+    samples: int
+    loud: float  # samples that loud has led, less those that it has not
+    lost: bool  # the state starts afresh at the next reading,
+    void: bool  # and with it all that was learned
+
     def __init__(self, plant: Plant) -> None:
         self.plant, (self.m, self.d) = plant, plant.H.shape
         self.sensors, self.u = [Sensor() for _ in plant.H], np.zeros(plant.B.shape[1])
@@ -55,7 +65,7 @@ class Bank:
         for span in [periods] if plant.continuous else [1.0] * int(periods):
             self._predict(span)
         self.u = self.u if u is None else u
-        for j in np.flatnonzero((plant.low <= y) & (y <= plant.high)):
+        for j in np.flatnonzero((plant.low <= y) & (y <= plant.high)).tolist():
             known = self.noise.scaled and not self.noise.young[j]
             new += [j] * self.sensors[j].is_new(y[j], known * self.noise.r[j] / self.precision[self.lead])
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)

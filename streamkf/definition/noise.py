@@ -35,7 +35,7 @@ class Noise:
 
     def sensors(self) -> Array:
         """Return each channel's whole variance."""
-        return self.r + (self.lasting if self.plant.correlated else 0.0)
+        return np.asarray(self.r + (self.lasting if self.plant.correlated else 0.0))
 
     def set_ladder(self) -> None:
         """Give faster rungs calm's noise with the ladder's on top, and slower rungs a share of calm's."""

@@ -45,7 +45,7 @@ class Plant:
         return cls(*shape, *sizes, settings.fading, settings.forgetting, bool(settings.gated), *ranges)
 
     def transition(self, periods: float, memories: tuple[float, ...]) -> tuple[Array, Array, Array]:
-        """Return A, B, and each source's Q for q = 1. A lasting error decays over its memory, and has the variance q."""
+        """Return A, B, and each source's Q for q = 1. A lasting error decays over its memory; q is its variance."""
         (d, p), A, B = self.B.shape, self.A, self.B
         U = np.array([np.outer(g, g) for g in self.G.T])
         if self.continuous:  # by Van Loan's method

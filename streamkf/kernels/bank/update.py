@@ -309,9 +309,9 @@ def _teaches_calm(block: Block) -> bool:
     Where every state decays, a free filter leads mostly because calm's sources are still in the wrong proportions.
     """
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
-    near = block.progress.adopted and noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
-    near |= block.progress.adopted and lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
-    return bool(near or lane(weight, CALM) > POOLED * lane(weight, lead))
+    near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
+    near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
+    return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
 @inlined
