@@ -52,7 +52,9 @@ class Bank:
     def __init__(self, plant: Plant) -> None:
         self.plant, (self.m, self.d) = plant, plant.H.shape
         self.sensors, self.u = [Sensor() for _ in plant.H], np.zeros(plant.B.shape[1])
-        self.placed, self.waited, self.longest, self.last, self.error = np.zeros((5, self.m))
+        self.placed, self.waited, self.longest, self.last, self.error, self.vain, self.move, self.glitch = np.zeros(
+            (8, self.m)
+        )
         self.noise, self.burst, self.kept = Noise(plant, np.ones(self.m)), 0.0, 0.0
         self.free = FREE & (plant.most is None)
         self.transition = lru_cache(maxsize=1)(plant.transition)
@@ -97,7 +99,7 @@ class Bank:
         self.dof, self.seen, self.recent = np.zeros((3, 16))
         self.entries, self.dwell = np.zeros((2, 16, 16))  # along each filter's history: into each filter, and in it
         self.first, self.glitches = np.zeros((2, 16, self.m))
-        self.samples, self.loud, self.believed, self.adopted, self.void = 0, 0.0, np.zeros(self.m), False, False
+        self.samples, self.loud, self.adopted, self.void = 0, 0.0, False, False
         prior = RUNG * (np.sqrt(BANDWIDTH) if self.plant.lasting else np.minimum(BANDWIDTH, 1 / BANDWIDTH))
         self.weight = self.share = self.answer = prior / prior.sum()
         self.lead = int(prior.argmax())
@@ -119,7 +121,8 @@ class Bank:
         self.P = fading * A @ self.P @ A.T + np.tensordot(self.noise.rungs, self.U, 1)
         self.noise.predict(A, self.U, fading, periods, self.x[CALM], self.P[CALM])
         self.waited += periods
-        if not (np.diag(self.P[self.lead])[: self.d] < update.VAGUEST * self.plant.vague * self.noise.coarsest).all():
+        limit = update.FORGOTTEN if periods > 1 and self.placed.min() > self.d else update.VAGUEST
+        if not (np.diag(self.P[self.lead])[: self.d] < limit * self.plant.vague * self.noise.coarsest).all():
             self._lose()
 
     def _take(self, j: int, y: float) -> bool:
@@ -195,7 +198,9 @@ class Bank:
 
         if change and self.plant.most is None:  # against no model at all: the last reading, and a change of any size
             beyond = (self.e**2 * self.precision)[self.lead] > sizes.DIFFUSE * self.noise.sensors()[j]
-            self.odds = max(self.odds * np.clip(BROAD / (change * whole), 2 * beyond, hypotheses.VOID**0.25), 1)
+            self.odds = max(
+                self.odds * np.clip(hypotheses.NO_MODEL / (change * whole), 2 * beyond, hypotheses.VOID**0.25), 1
+            )
             self.void |= self.odds > hypotheses.VOID
         return taken
 
@@ -211,16 +216,18 @@ class Bank:
         right, wrong = (1 - chance) * right, chance * np.where(run > 0, followed, BROAD / np.sqrt(square))
         taken, after = wrong <= right, self.weight * (right + wrong) * self.agreeing
         best, waited, error = (after * taken).argmax(), self.doubted[j], abs(self.e[self.lead])
-        doubted = after[~taken].sum() > (1 - DOUBT if error < self.believed[j] else DOUBT) * after.sum()
+        move, glitch = self.move[j], self.glitch[j]  # the sizes that the stream's own have had
+        like_a_move = error < hypotheses.LIKE * move and (error**2 > move * glitch) == (move > glitch)
+        doubted = after[~taken].sum() > (1 - DOUBT if like_a_move else DOUBT) * after.sum()
         self.doubted[j], self.held[j] = (waited + 1) * doubted, doubted and waited < max(self.longest[j], HELD)
         agreeing = self.agreeing & (taken != self.held[j])
         self.agreeing = agreeing if after[agreeing].any() else taken
         if doubted and not waited:
             self.error[j] = error
         elif run[best] and not doubted:  # a glitch has ended
-            self.believed[j] = min(self.believed[j], abs(first[best]) / 2)
+            self.glitch[j] = abs(first[best])
         elif waited and not doubted:  # a move was held back in vain
-            self.believed[j] = max(self.believed[j], hypotheses.LIKE * self.error[j])
+            self.move[j], self.vain[j] = math.sqrt(self.vain[j] * self.error[j]), self.error[j]
         if not self.held[j] and right[best] > hypotheses.ABRUPT * followed:
             self.longest[j] = max(self.longest[j], run[best])
         self.glitches[:, j] += (run == 0) & ~taken
@@ -239,7 +246,7 @@ class Bank:
         """Give each free filter the variance that its size asks for: in the sensor, the level, or the model's noise."""
         R, sensor, g = self.noise.r[j], self.noise.sensors()[j], len(self.noise.q)
         if size[WALK]:
-            self.precision[WALK] = max(self.precision[WALK], sensor / (sizes.QUIETER * size[WALK]))
+            self.precision[WALK] = max(self.precision[WALK], R / (sizes.QUIETER * size[WALK]))
         wanted, explained, loud = size * self.precision, self.F[LOUD] - R, R
         if size[LOUD]:
             loud = min(max(wanted[LOUD] - explained, sizes.SENSOR_SHARE * wanted[LOUD]), sizes.DIFFUSE**2 * R)
@@ -300,13 +307,16 @@ class Bank:
         """Let a filter that has outlasted calm take its place, with its noise."""
         plant, noise, lead, g = self.plant, self.noise, self.lead, len(self.noise.q)
         if lead == LOUD and self.loud > adoption.LOUD_SPELL:
+            if plant.correlated and not self.adopted:  # the rungs have contended for nothing
+                self.void = True
+                return
             louder = np.where((self.m > 1) & (self.louder > 0.5) & (self.louder < 2), 1.0, self.louder)
             noise.r *= louder
             noise.lasting *= louder[: len(noise.lasting)]
             noise.q *= max(louder.min(), 1) if plant.correlated else 1  # or they could pass for the signal
             self.dof = np.minimum(self.dof, adoption.CONTEST[0])
         elif self._has_outlasted_calm():
-            share, q = self.share * ~FREE, noise.rungs[-1, :g] * self.burst
+            share, q = self.share * ~FREE, noise.rungs[-1, :g] * max(self.burst, not plant.lasting)
             q = q if FREE[lead] else (share @ noise.rungs[:, :g] ** 0.25 / share.sum()) ** 4
             noise.q[:] = np.where(q > 0, q if plant.lasting else np.maximum(q, noise.q / 4), noise.q)
         else:
@@ -325,10 +335,10 @@ class Bank:
     def _has_outlasted_calm(self) -> bool:
         lead, recent, q = self.lead, self.recent, self.noise.rungs[:, : len(self.noise.q)]
         first = STEP if not self.plant.lasting else BURST if self.d > 1 else WALK  # a level's walk is no rate's
-        if lead < first or (FREE[lead] and recent[lead] < 0.5):
+        if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or self.plant.lasting)):
             return False
         if not self.adopted:
-            return bool(self.samples > min(adoption.CONTEST[0] + 2 / BANDWIDTH[lead], adoption.CONTEST[1]))
+            return bool(self.samples > min(adoption.CONTEST[0] + 2 / BANDWIDTH[lead] * RUNG[lead], adoption.CONTEST[1]))
         as_fast = self.burst / adoption.OUTDONE < (q[CALM] / q[-1]).max() < self.burst * adoption.OUTDONE**2
         return bool(recent[lead] > adoption.OUTDONE * recent[CALM] and not (lead == WALK and as_fast))
 

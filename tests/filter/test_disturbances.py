@@ -39,11 +39,14 @@ def test_an_outlier_among_the_first_samples_is_forgotten(each, where, size):
     assert worse_by(run, AdaptiveFilter(each.model).run(run.y).state, clean, slice(60, None)) < 1.25
 
 
-def test_a_short_burst_is_rejected_whole():
+def test_a_long_glitch_is_rejected_whole_once_the_stream_has_shown_one():
+    """The first could be a real move, which is held back for two readings at most."""
     run = stream(CV, 2000)
     run.y[1000:1004] += 100
+    run.y[1500:1504] += 100
     many = AdaptiveFilter(CV.model).run(run.y)
-    assert np.flatnonzero(many.status == "outlier").tolist() == [1000, 1001, 1002, 1003]
+    assert np.flatnonzero(many.status == "outlier").tolist() == [1000, 1001, 1500, 1501, 1502, 1503]
+    assert np.abs(many.state - run.x)[1004:, 0].max() < 3
 
 
 @pytest.mark.parametrize("each", [CV, LEVEL, FAST_SENSOR, GROUPS["steady"]["slow level"], CV3])

@@ -49,6 +49,9 @@ def adopt_if_due(f: Memory, block: Block) -> int:
     """Return the filter that has become calm, or 0."""
     lead = block.weights.lead
     if lead == LOUD and block.tenure.loud > LOUD_SPELL:
+        if errors_last(block) and not block.progress.adopted:  # the rungs have contended for nothing
+            block.progress.overflowed = True
+            return 0
         _take_sensor_noise(f, block)
     elif f.settings.laddered and _has_outlasted_calm(block):
         _take_process_noise(block)
@@ -63,12 +66,16 @@ def _has_outlasted_calm(block: Block) -> bool:
     """A walk moves the level alone, so it can stand for the model's noise only where that has no rate to upset."""
     recent, lead = block.tenure.recent, block.weights.lead
     first = BURST if block.plant.lasting and len(block.plant.states) > 1 else WALK if block.plant.lasting else STEP
-    if lead < first or (lead < FIRST_RUNG and lane(recent, lead) < 0.5):
+    if lead < first or (
+        lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (block.progress.adopted or block.plant.lasting)
+    ):
         return False
     if lead == WALK and block.progress.adopted and _is_as_fast(block):
         return False
     if not block.progress.adopted:
-        return bool(block.progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead), CONTEST[1]))
+        return bool(
+            block.progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead) * (lead >= FIRST_RUNG), CONTEST[1])
+        )
     return bool(lane(recent, lead) > OUTDONE * lane(recent, CALM))
 
 
@@ -87,7 +94,7 @@ def _take_process_noise(block: Block) -> None:
     for source in range(len(block.plant.Gt)):
         q = pooled(share * (1 / total(share)), sqrt(sqrt(block.filters.q[source]))) ** 4  # a mean of bandwidths
         if block.weights.lead < FIRST_RUNG:
-            q = lane(block.filters.q[source], LANES - 1) * block.sizes.burst
+            q = lane(block.filters.q[source], LANES - 1) * max(block.sizes.burst, 1.0 - block.plant.lasting)
         # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
         if 0 < q < math.inf:
             block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 SCALE_MEMORY = 70.0  # readings. The gain does not depend on the scale, so a short memory costs nothing.
-SLACK = 0.5  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
+SLACK = 0.65  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
 WILDEST = 1e200  # the largest squared error, in variances
 
 
@@ -115,8 +115,7 @@ def correct(block: Block, taken: Lanes) -> None:
 def learn_scale(block: Block, taken: Lanes) -> None:
     """scale ← scale (ν + e² / F) / (ν + 1), in the lanes where `taken` is 1."""
     filters = block.filters
-    square = filters.square
-    learned = filters.precision * (filters.dof + 1.0) / (filters.dof + 1.0 + taken * (square - 1.0))
+    learned = filters.precision * (filters.dof + 1.0) / (filters.dof + filters.square)
     filters.precision = minimum(maximum(where(taken > 0.0, learned, filters.precision), 1 / WILDEST), WILDEST)
     filters.dof = minimum(filters.dof + where(taken > 0.0, 1.0, 0.0), SCALE_MEMORY)
 

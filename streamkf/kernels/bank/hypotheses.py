@@ -30,11 +30,12 @@ HEAD_START = 300.0  # samples that the prior rates of glitches and of switches a
 GLITCHES = 0.5  # in those samples
 GOES_ON = 0.8  # the chance that a glitch lasts one more reading
 DOUBT = 0.06  # the chance of a glitch that holds a reading back: to follow one costs more than to wait
-LIKE = 4.0  # after a move was held back in vain, moves of up to this many times its size are believed
+LIKE = 16.0  # after two moves were held back in vain, moves of up to this many times their size are believed
 HELD = 2.0  # readings in a row, which is the promise
 LONGEST_GLITCH = 8.0  # readings, for a glitch that keeps its value,
 FLAT = 0.25  # to within this share of its first error. A short real pulse does not.
 ABRUPT = 30.0  # the likelihood ratio by which a reading shows that a glitch has ended, and no pulse died away
+NO_MODEL = BROAD / 5  # its density, times the change: low enough that a bank which is only mistuned goes on learning
 VOID = 1e12  # the odds at which the bank starts afresh, which takes five readings at least
 
 
@@ -49,7 +50,9 @@ class Weights(Record):
     held: Wholes = whole("m")  # the answer holds back the channel's reading
     doubted: Array = real("m")  # readings in a row that it would have liked to
     error: Array = real("m")  # the first one's
-    believed: Array = real("m")  # smaller errors have turned out to be moves, so the doubt is in their favour
+    vain: Array = real("m")  # the same for the last move that was held back,
+    move: Array = real("m")  # its geometric mean with the one before,
+    glitch: Array = real("m")  # and the same for the last glitch
     longest: Array = real("m")  # the longest glitch that has been seen to end
 
 
@@ -77,6 +80,13 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     return taken
 
 
+@inlined
+def _is_like_a_move(weights: Weights, j: int, error: float) -> bool:
+    """Tell whether an error is nearer in size to the stream's moves than to its glitches."""
+    move, glitch = weights.move[j], weights.glitch[j]
+    return bool(error < LIKE * move and (error * error > move * glitch) == (move > glitch))
+
+
 @kernel
 def revise(f: Memory, block: Block) -> None:
     """After a sample's last reading, side with the likeliest filter if later channels have shown the answer wrong."""
@@ -98,12 +108,12 @@ def revise(f: Memory, block: Block) -> None:
 def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     """Tell whether all that the bank has learned is void, by a CUSUM test against no model at all.
 
-    That says only that a reading is the last one plus a change of any size. A sound bank beats it six to one. One whose
+    That says only that a reading is the last one plus a change of any size. A sound bank beats it thirty to one. One whose
     errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
     """
     filters, weights = block.filters, block.weights
     if change and f.settings.learns_cov and not block.plant.bounded:
-        ratio = min(BROAD / (change * weights.density), VOID**0.25)
+        ratio = min(NO_MODEL / (change * weights.density), VOID**0.25)
         if lane(filters.e * filters.e * filters.precision, weights.lead) > DIFFUSE * block.work.sensor:
             ratio = max(ratio, 2.0)
         weights.odds = max(weights.odds * ratio, 1.0)
@@ -126,7 +136,7 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     after = weights.weight * (right + wrong) * weights.agreeing
     best, waited = argmax(after * taken), weights.doubted[j]
     error = abs(lane(filters.e, weights.lead))
-    doubted = total(after * (1.0 - taken)) > (1 - DOUBT if error < weights.believed[j] else DOUBT) * total(after)
+    doubted = total(after * (1.0 - taken)) > (1 - DOUBT if _is_like_a_move(weights, j, error) else DOUBT) * total(after)
     weights.doubted[j] = (waited + 1) * doubted
     holds = weights.held[j] = doubted and waited < max(weights.longest[j], HELD)
     agreeing = weights.agreeing * (1.0 - taken if holds else taken)
@@ -134,9 +144,9 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     if doubted and not waited:
         weights.error[j] = error
     elif lane(run, best) and not doubted:  # a glitch has ended
-        weights.believed[j] = min(weights.believed[j], abs(lane(first, best)) / 2)
-    elif waited and not doubted:
-        weights.believed[j] = max(weights.believed[j], LIKE * weights.error[j])
+        weights.glitch[j] = abs(lane(first, best))
+    elif waited and not doubted:  # it was a move
+        weights.move[j], weights.vain[j] = math.sqrt(weights.vain[j] * weights.error[j]), weights.error[j]
     if not holds and lane(right, best) > ABRUPT * followed:
         weights.longest[j] = max(weights.longest[j], lane(run, best))
 

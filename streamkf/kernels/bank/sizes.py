@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 DIFFUSE = 1e8  # times R: a larger variance would leave the update no digits, so the rest of a move is taken at once
 SENSOR_SHARE = 0.25  # the least part of loud's size that is the sensor's
-QUIETER = 1.5  # a sensor's variance is at most this many times the size of a walk
+QUIETER = 1.5  # a sensor's white noise is at most this many times the size of a walk
 DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
 
 
@@ -53,7 +53,7 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     size = filters.size[j] = where(free > 0.0, learned, filters.size[j])
     block.sizes.kept = lane(kept, LOUD)
     if f.settings.learns_cov:
-        least = minimum(put(0.0, WALK, free * work.sensor / (QUIETER * size)), WILDEST)
+        least = minimum(put(0.0, WALK, free * work.R / (QUIETER * size)), WILDEST)
         filters.precision = maximum(filters.precision, least)
 
     wanted, explained, loud = free * size * filters.precision, lane(filters.F, LOUD) - work.R, work.R

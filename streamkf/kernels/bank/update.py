@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, put
-from streamkf.kernels.algebra.linalg import dot, fill
+from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, learn_scale, predict
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
 
 LARGEST_STATE = 1e140  # its square must not overflow
 VAGUEST = 1e5  # times the vague variance: a larger P would leave the next update no digits
+FORGOTTEN = 10.0  # the same, for a gap to have left nothing of a state that was known
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
 FADED = 1e4  # the most that fading may add to P at once
 
@@ -102,9 +103,11 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
             double(block)
     if errors_last(block):
         add_error_decay(block, periods)
+    known = periods > 1
     for j in range(len(progress.waited)):
         progress.waited[j] += periods
-    if not _is_sound(block):
+        known &= progress.placed[j] > len(plant.states)
+    if not _is_sound(block, FORGOTTEN if known else VAGUEST):
         lose(f, block)
 
 
@@ -115,11 +118,11 @@ def is_learning(f: Memory) -> bool:
 
 
 @inlined
-def _is_sound(block: Block) -> bool:
+def _is_sound(block: Block, limit: float) -> bool:
     x, P, lead, sound = cells(block.filters.x), cells(block.filters.P), block.weights.lead, True
     for i in range(len(block.plant.states)):
         vague = block.plant.vague[i] * block.noise.coarsest * (block.noise.units[i] if block.plant.regression else 1.0)
-        sound &= abs(x[i, lead]) < LARGEST_STATE and abs(P[i, i, lead]) < VAGUEST * vague
+        sound &= abs(x[i, lead]) < LARGEST_STATE and abs(P[i, i, lead]) < limit * vague
     return sound
 
 
@@ -163,7 +166,6 @@ def start_block(f: Memory, block: Block) -> None:
     filters.precision += 1.0
     progress.scaled = progress.overflowed = False
     start_tenure(block, 0.0)
-    fill(weights.believed, 0.0)
     progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
     if f.settings.laddered:
@@ -224,7 +226,7 @@ def _update_block(f: Memory, block: Block) -> None:
 def finish_block(f: Memory, block: Block) -> None:
     """After the answer has been read: learn from the sample, and prepare for the next."""
     progress = block.progress
-    if (progress.overflowed and not progress.lost) or not _is_sound(block):
+    if (progress.overflowed and not progress.lost) or not _is_sound(block, VAGUEST):
         lose(f, block)
         return
     if not progress.weighed:
