@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from streamkf.core import gains, noise, samples, saved, setup
+from streamkf.core import gains, limits, noise, samples, saved, setup
 from streamkf.core.arrays import Array, as_count, as_matrix
 from streamkf.core.delay import DelayLine
 from streamkf.core.diagnosis import diagnose
@@ -183,7 +183,7 @@ class AdaptiveFilter:
             noise.refresh_bars(f, self._model)
 
     def propose(self, gain: ArrayLike) -> bool:
-        """Offer an L to the stability guard. Return True if it is now the live gain; learning goes on from it."""
+        """Offer an L. Return True if it keeps the filter stable, and so is now the live gain to learn on from."""
         L = as_matrix("gain", gain, self._model.n, self._model.m, finite=False)
         taken = setup.take_gain(self._memory, published(self._memory).clone(), self._model, L)
         self._restart()
@@ -326,6 +326,7 @@ class AdaptiveFilter:
     def _revive(cls, contents: saved.Contents, learn: bool | None, changes: dict[str, Any]) -> Self:
         model, before, settings = contents.model, contents.options, make_options(contents.options, changes)
         learn = contents.learn if learn is None else _flag("learn", learn)
+        limits.require_learning(learn, changes.get("smooth_over"), changes.get("follow_within"))
         f = setup.blank(model, settings, learn, learn or contents.learns_cov)
         exact = (settings, learn) == (before, contents.learn)
         same_window = msgspec.structs.replace(settings, error_bars=before.error_bars) == before

@@ -46,7 +46,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     forgetting: float = 0.999999
     """The weight that evidence keeps from one sample to the next, even when no change is noticed."""
     margin: float | None = None
-    """The guard requires ρ(A - L H) < 1 - margin. By default 1e-6, or less if the model has a slower mode."""
+    """Every gain must make ρ(A - L H) < 1 - margin. By default 1e-6, or less if the model has a slower mode."""
     ladder: bool = True
     """Weigh filters of other bandwidths, which follow manoeuvres and seed the gain. If not, gradient steps do all."""
     gate: bool | None = None

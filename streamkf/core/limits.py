@@ -18,8 +18,17 @@ QUICKEST = 7.0  # time constants in one period: the gain is then 0.999
 LEFT = 1e-3  # the least share of its bandwidth that `smooth_over` leaves to process noise
 
 
-def write_ranges(f: Memory, options: Options) -> None:
+def require_learning(learn: bool, smooth_over: float | None, follow_within: float | None) -> None:
+    """Refuse a bound that would have no effect."""
+    if not learn and (smooth_over or follow_within):
+        name = "smooth_over" if smooth_over else "follow_within"
+        raise InputError(f"{name} bounds what is learned, so it cannot go with learn=False")
+
+
+def write_ranges(f: Memory, model: Model, options: Options) -> None:
     """Give each channel the range of the readings that can be right."""
+    if model._traits.gps and options.valid is not None:
+        raise InputError("valid cannot apply to gps, which filters a point in space. For 'no fix', send null")
     ranges, m = options._ranges(), len(f.work.y)
     if len(ranges) != m and options.valid and any(isinstance(each, list) for each in options.valid):
         raise InputError(f"valid must be one range, or a list of {m}, one for each channel, got {options.valid}")

@@ -97,7 +97,7 @@ def _write_settings(f: Memory, model: Model, options: Options, learn: bool, lear
     settings.wrap[:], settings.counter[:] = (_by_channel(model, options, name) for name in ("wrap", "counter"))
     if (settings.wrap * settings.counter).any():
         raise InputError("a channel cannot be both an angle and a counter: give wrap and counter as lists")
-    limits.write_ranges(f, options)
+    limits.write_ranges(f, model, options)
     settings.unwinds = bool(settings.wrap.any() or settings.counter.any())
 
 
@@ -127,9 +127,7 @@ def fresh(
     """Return the memory of a new filter, from the arguments of `AdaptiveFilter`."""
     if excess_cov is not None and state is None:
         raise InputError("excess_cov must come with state, got state=None")
-    for name in ("smooth_over", "follow_within"):
-        if getattr(options, name) and not learn:
-            raise InputError(f"{name} bounds what is learned, so it cannot go with learn=False")
+    limits.require_learning(learn, options.smooth_over, options.follow_within)
     n, m = model.n, model.m
     gain = None if gain is None else as_matrix("gain", gain, n, m)
     S = None if innovation_cov is None else as_covariance("innovation_cov", innovation_cov, m, definite=True)

@@ -2,6 +2,7 @@
 
 import fnmatch
 import math
+from pathlib import Path
 from typing import Any, NamedTuple, get_args
 
 import msgspec
@@ -11,10 +12,9 @@ from msgspec.structs import replace
 from streamkf.core.arrays import Array
 from streamkf.core.spec import Preset
 from streamkf.errors import InputError
-from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
 from streamkf.reader.cells import quoted
-from streamkf.streams.rules import ModelTable
+from streamkf.streams.rules import ModelTable, Start
 from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
@@ -61,8 +61,12 @@ class Recipe(msgspec.Struct, frozen=True):
         tables = tables if isinstance(tables, list) else [tables]
         for index, table in enumerate(tables):
             convert_toml(table, ModelTable, f"{path}: model[{index}]" if len(tables) > 1 else path)
+            if "start_from" in table:
+                table["start_from"] = str(Path(path).absolute().parent / Path(table["start_from"]).expanduser())
         if not tables or not all(table.keys() & {"preset", "axes", "A", "H"} for table in tables):
             raise InputError(f"{path} has no model: one needs `preset`, or `A` and `H`")
+        if any("start_from" in table and "dt" not in table for table in tables):
+            raise InputError(f"{path}: start_from needs `dt`, the period that the saved filter has")
         if cls(tables).incomplete:
             raise InputError(f"{path}: an oscillator needs `frequency`, in hertz, and a seasonal model `period`")
         return cls(tables, input_gain)
@@ -127,8 +131,13 @@ def try_out(spec: ModelTable) -> Model:
         bare = replace(spec, B=None, states=None, sensors=None if spec.B else spec.sensors)
         dims = max(len(rows) // bare.model(dt).n, 1)
     model = spec.model(dt, dims)
-    AdaptiveFilter(model, **spec.settings())
+    start_of(spec, model, spec.settings())()
     return model
+
+
+def start_of(spec: ModelTable, model: Model, settings: dict[str, Any]) -> Start:
+    """Return what makes a new stream's filter. `Recipe.from_file` has resolved the path."""
+    return Start(model, settings, Path(spec.start_from) if spec.start_from else None)
 
 
 def require_fit(model: Model, sizes: Sizes) -> None:

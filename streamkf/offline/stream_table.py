@@ -23,6 +23,7 @@ from streamkf.offline.model_tables import (
     require_fit,
     short_period,
     spec_for,
+    start_of,
 )
 from streamkf.offline.stream import Stream
 from streamkf.reader import LogReader
@@ -31,7 +32,7 @@ from streamkf.reader.names import fold
 from streamkf.reader.newest_first import BACKWARDS
 from streamkf.reader.options import Notify
 from streamkf.reader.period import Period, find_period
-from streamkf.streams.rules import ModelTable
+from streamkf.streams.rules import ModelTable, Start
 
 if TYPE_CHECKING:
     from streamkf.offline.identified import Attempt
@@ -70,6 +71,7 @@ class Streams:
         self._periods: list[Period] = []
         self._resumed, self._told_unstamped = dict(plan.resumed.filters), False
         self._models: dict[tuple[int, float], Model] = {}
+        self._starts: dict[tuple[int, float], Start] = {}
         self._layouts: dict[tuple[int, Model, tuple[str, ...]], tuple[list[str], list[Column]]] = {}
         self._require_same_columns()
         self.error_bars = plan.error_bars or any(spec.error_bars for spec in self._specs)
@@ -192,7 +194,9 @@ class Streams:
             self._notify("speeds are for rows that are 1 s apart. If they are not, give --time or --dt")
         if dt is None:
             dt = period.seconds if period else self._period_unseen()
-        return AdaptiveFilter(self._model(spec, dt), **self.settings(spec))
+        if (key := (id(spec), dt)) not in self._starts:
+            self._starts[key] = start_of(spec, self._model(spec, dt), self.settings(spec))
+        return self._starts[key]()
 
     def _period_unseen(self) -> float:
         if self._log.time_name:

@@ -24,7 +24,7 @@ from streamkf.spark._rows import Layout, Places
 
 # Checkpoints hold this, and Spark lets it never change. `quiet` says that half of the idle time has passed.
 STATE_SCHEMA = "filter binary, quiet boolean"
-WORTH_A_WARNING = "period_mismatch", "late_channel", "clock_reset"
+WORTH_A_WARNING = "period_mismatch", "late_channel", "clock_reset", "stuck"
 
 Key = tuple[bytes | None, ...]
 

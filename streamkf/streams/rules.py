@@ -3,14 +3,19 @@
 import fnmatch
 import re
 from collections.abc import Sequence
-from typing import Annotated
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
 
 from streamkf.core.samples import Inbox
 from streamkf.core.spec import ModelSpec
+from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.model import Model
+from streamkf.streams.saved_file import read_one
 from streamkf.streams.values import terms
 
 LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message
@@ -26,12 +31,40 @@ class ModelTable(ModelSpec, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     forecast: Annotated[int, msgspec.Meta(ge=0, le=LONGEST_FORECAST)] = 0
     noise: bool = False
     silence: Annotated[float, msgspec.Meta(ge=0, le=1e9)] | None = None
+    start_from: Annotated[str, msgspec.Meta(min_length=1)] | None = None
+
+
+class Start:
+    """Makes the filters of new streams: from nothing, or as `fresh` copies of the one that is saved at `path`."""
+
+    def __init__(self, model: Model, settings: dict[str, Any], path: Path | None) -> None:
+        self._model, self._settings = model, settings
+        try:
+            self._saved = read_one(path, model) if path else None
+        except InputError as error:
+            raise InputError(f"start_from: {error}") from None
+
+    def __call__(self) -> AdaptiveFilter:
+        return self._template.fresh() if self._saved else AdaptiveFilter(self._model, **self._settings)
+
+    @cached_property
+    def _template(self) -> AdaptiveFilter:
+        assert self._saved
+        AdaptiveFilter(self._model, **self._settings)  # settings that are wrong for a new filter are wrong here too
+        return _resume(self._model, self._saved, **self._settings)
+
+
+def _resume(model: Model, saved: bytes, /, gain: Any, **settings: Any) -> AdaptiveFilter:
+    filter = AdaptiveFilter._from_bytes_as(model, saved, **settings)
+    if gain is not None and not filter.learn and filter.gain.tolist() != gain:
+        filter.propose(gain)
+    return filter
 
 
 class Rule:
-    """A `[[model]]` table with its model built."""
+    """A `[[model]]` table with its model built. A relative `start_from` lies in `folder`."""
 
-    def __init__(self, table: ModelTable) -> None:
+    def __init__(self, table: ModelTable, folder: Path = Path()) -> None:
         self.table = table
         self.model = table.model()
         self.channels = 2 if self.model._traits.gps else self.model.m
@@ -40,6 +73,8 @@ class Rule:
         self.terms = terms(H + np.nan if self.model._traits.regression else H)
         self.matches = re.compile(fnmatch.translate(table.streams)).match
         self._inboxes: dict[bool, Inbox] = {}
+        path = folder / Path(table.start_from).expanduser() if table.start_from else None
+        self._start = Start(self.model, table.settings(), path)
 
     def patience(self, batch: int = 1) -> float:
         """Return the seconds that a stream may go without a sample after a message of `batch`. 0 is for ever."""
@@ -53,16 +88,11 @@ class Rule:
 
     def start(self) -> AdaptiveFilter:
         """Return the filter of a new stream."""
-        return AdaptiveFilter(self.model, **self.table.settings())
+        return self._start()
 
     def resume(self, saved: bytes) -> AdaptiveFilter:
         """Return a saved filter under this table's settings. It keeps its gain, unless the table fixes another."""
-        settings = self.table.settings()
-        gain = settings.pop("gain")
-        filter = AdaptiveFilter._from_bytes_as(self.model, saved, **settings)
-        if gain is not None and not self.table.learn and filter.gain.tolist() != gain:
-            filter.propose(gain)
-        return filter
+        return _resume(self.model, saved, **self.table.settings())
 
 
 def rule_for(rules: Sequence[Rule], name: str) -> Rule | None:

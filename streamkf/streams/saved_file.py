@@ -1,0 +1,75 @@
+"""A file of saved filters: the plain bytes of one, or the run that `streamkf filter --save` writes.
+
+    "SKFL"   version (2 bytes, big-endian)   MessagePack of the run   CRC-32 of all that (4 bytes, big-endian)
+
+Each filter inside is `AdaptiveFilter.to_bytes`, which has a version of its own.
+"""
+
+import zlib
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from streamkf.core.saved import unpack
+from streamkf.errors import InputError, SavedStateError
+from streamkf.model import Model, alike
+
+MAGIC = b"SKFL"
+VERSION = 1
+UNNAMED = ""  # the one stream of a log without a stream column; the reader gives no stream this name
+
+
+class Filters(msgspec.Struct, frozen=True):
+    """What every run holds."""
+
+    filters: dict[str, bytes]
+
+
+Run = TypeVar("Run", bound=Filters)
+
+
+def encode(run: Filters) -> bytes:
+    data = MAGIC + VERSION.to_bytes(2) + msgspec.msgpack.encode(run)
+    return data + zlib.crc32(data).to_bytes(4)
+
+
+def read(path: str | Path, kind: type[Run]) -> Run:
+    """Read a saved run, or the plain bytes of one filter as a run of one stream."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read()
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if not data.startswith(MAGIC):
+        _model_of(data, path)
+        return kind({UNNAMED: data})
+    if (version := int.from_bytes(data[4:6])) > VERSION:
+        raise SavedStateError(f"{path} has format {version}, newer than this release's {VERSION}: upgrade streamkf")
+    if zlib.crc32(data[:-4]).to_bytes(4) != data[-4:]:
+        raise SavedStateError(f"{path} is damaged or cut short: its checksum does not match")
+    try:
+        return msgspec.msgpack.decode(data[6:-4], type=kind)
+    except (ValueError, RecursionError) as error:
+        raise SavedStateError(f"{path} is damaged: {error}") from None
+
+
+def read_one(path: Path, model: Model) -> bytes:
+    """Return the file's only filter, which must have learned with this model."""
+    if len(filters := read(path, Filters).filters) != 1:
+        raise InputError(f"{path} holds the filters of {len(filters)} streams. Save one, from a log of one sensor")
+    (data,) = filters.values()
+    saved = _model_of(data, path)
+    if saved.dt != model.dt:
+        raise InputError(f"{path} was saved with dt = {saved.dt!r}, and this model has dt = {model.dt!r}")
+    if not alike(saved, model) or saved._traits.regression != model._traits.regression:
+        states = f"the states {', '.join(saved.states)}, {saved.m} channel(s) and {saved.p} input(s)"
+        raise InputError(f"{path} was saved with another A, B or H than this model has. It has {states}")
+    return data
+
+
+def _model_of(data: bytes, path: str | Path) -> Model:
+    try:
+        return unpack(data).model
+    except SavedStateError as error:
+        raise SavedStateError(f"{path}: {error}") from None
