@@ -321,3 +321,22 @@ def test_estimators_pickled_by_the_first_release_go_on():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_the_limits_reach_the_filter_and_survive_a_clone_and_a_pickle():
+    limits = {"smooth_over": 60, "follow_within": 600, "valid": (0, 100)}
+    y = np.where(np.arange(400) // 20 == 15, -127, 50 + 5 * np.sin(np.arange(400) / 2))
+    forecaster, detector = KalmanForecaster(LEVEL, **limits).clone(), KalmanAnomalyDetector(LEVEL, "y", **limits)
+    transformer, levels = KalmanTransformer(LEVEL, "y", **limits).clone(), []
+    for k, reading in enumerate(y.tolist()):
+        if k == 200:
+            forecaster, detector, transformer = pickle.loads(pickle.dumps((forecaster, detector, transformer)))
+        forecaster.learn_one(reading)
+        detector.learn_one(x := {"y": reading})
+        transformer.learn_one(x)
+        levels.append(transformer.transform_one(x)["kalman_level"])
+        assert (detector.score_one(x) > 10) == (reading < 0)
+    assert_array_equal(levels, AdaptiveFilter(LEVEL, **limits).run(y).state[:, 0])
+    assert forecaster.forecast(1) == pytest.approx([50], abs=0.5)
+    with pytest.raises(InputError, match="smooth_over must be at most follow_within"):
+        KalmanForecaster(LEVEL, smooth_over=9, follow_within=1)

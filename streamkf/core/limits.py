@@ -15,6 +15,7 @@ from streamkf.model import Model
 from streamkf.options import Options
 
 QUICKEST = 7.0  # time constants in one period: the gain is then 0.999
+WAITING = 0.25  # the share of `follow_within` for which a reading may wait to be averaged with others
 LEFT = 1e-3  # the least share of its bandwidth that `smooth_over` leaves to process noise
 
 
@@ -48,11 +49,28 @@ def fading(model: Model, seconds: float) -> tuple[float, Array]:
     try:
         K = gains.untuned(model, pole)[0]
     except InputError:
-        raise InputError(
-            f"follow_within cannot apply: the model has a state that no reading shows, slower than {seconds:g} s"
-        ) from None
+        raise too_quick(seconds) from None
     sizes = np.abs(np.linalg.eigvals(model.A))
     return (pole**-2 if ((sizes > pole) & (sizes < NO_DECAY**100)).any() else 1 / pole), K
+
+
+def too_quick(seconds: float) -> InputError:
+    """Return the error for a `follow_within` that no gain can keep."""
+    return InputError(
+        f"follow_within cannot apply: the model has states that the readings cannot show, or tell apart, within "
+        f"{seconds:g} s. Give a longer time, or a simpler model"
+    )
+
+
+def leaves_room_for_lasting_error(model: Model, follow_within: float | None) -> bool:
+    """An estimate that follows within one period follows every error too, and fading would only inflate their state."""
+    return not follow_within or follow_within >= model.dt
+
+
+def bound_averaging(f: Memory, model: Model, follow_within: float) -> None:
+    """Shorten the time for which a driven model gathers readings before it uses them."""
+    for block in f.children():
+        block.plant.averaged = math.floor(min(block.plant.averaged, WAITING * follow_within / model.dt))
 
 
 def bound_noise(f: Memory, model: Model, smooth_over: float, follow_within: float | None) -> None:

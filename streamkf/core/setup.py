@@ -44,6 +44,7 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
     correlated = (
         learn and options.learner is None and (traits.correlated if options.correlated is None else options.correlated)
     )
+    correlated = correlated and limits.leaves_room_for_lasting_error(model, options.follow_within)
     if traits.regression and not laddered:
         raise InputError("a regression has no constant gain, so it needs learn=True, ladder=True and no learner")
     # The blocks of a wide model keep to their banks: one gain across all would cost their cube.
@@ -65,13 +66,16 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
         radius = 1 - (gains.default_margin(model) if options.margin is None else options.margin)
         K, S = gains.untuned(model, radius if options.margin else 1.0)
     fading = radius**-2 if options.margin else 1.0
-    if learn and options.follow_within and (quick := limits.fading(model, options.follow_within))[0] > fading:
-        fading, K = quick
-    for part, block in zip(parts, f.children(), strict=True):
-        block.riccati.start[:] = K[np.ix_(part.states, part.channels)].T
+    _start_riccati(f, K)
+    for block in f.children():
         block.standing.awake, block.standing.due = True, ESTABLISHED
         block.standing.stale_gain, block.standing.stale_cov = laddered, learns_cov
     plant.add_ladders(f, parts)
+    if learn and options.follow_within:
+        limits.bound_averaging(f, model, options.follow_within)
+        if (quick := limits.fading(model, options.follow_within))[0] > fading:
+            fading, K = quick
+            _start_riccati(f, K)
     settings.radius, settings.fading = radius, fading
     if learn and options.smooth_over:
         limits.bound_noise(f, model, options.smooth_over, options.follow_within)
@@ -79,10 +83,17 @@ def _blank(model: Model, traits: Traits, encoded: bytes, learn: bool, learns_cov
     ask(f, CONFIGURE)
     ask(f, START)
     if not traits.regression:
+        if learn and options.follow_within and not gains.offer(f, model, model.A @ K, K):
+            raise limits.too_quick(options.follow_within)
         _require_stable(f, model, model.A @ K, K)
         if not laddered:
             follow_gain(f, model, np.zeros(len(parts)))
     return f
+
+
+def _start_riccati(f: Memory, K: Array) -> None:
+    for block in f.children():
+        block.riccati.start[:] = K[np.ix_(block.plant.states, block.plant.channels)].T
 
 
 def _write_settings(f: Memory, model: Model, options: Options, learn: bool, learns_cov: bool) -> None:
@@ -161,6 +172,8 @@ def follow_gain(f: Memory, model: Model, evidence: Array) -> None:
         channels, known = block.plant.channels, f.covariance.evidence[block.plant.channels] >= WARM_UP
         noise.fit_block(f, block, model)
         block.standing.stale_gain, block.standing.stale_cov = False, f.settings.learns_cov and not known.any()
+        if f.settings.laddered and not f.settings.may_fix:  # only the bank answers, so its own gain is the one to show
+            block.standing.stale_gain = block.plant.bounded or f.settings.fading > 1 or not known.any()
         block.standing.due = WARM_UP
         block.filters.precision[:], block.progress.scaled = 1.0, known.any()
         block.filters.dof[:] = min(f.covariance.evidence[channels].max(initial=0.0), SCALE_MEMORY) * known.any()

@@ -147,7 +147,7 @@ def test_a_gpx_track(read, pack):
 )
 def test_a_missing_extra_is_named(read, monkeypatch, data, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"needs {module}: pip install 'streamkf\[{extra}\]'"):
+    with pytest.raises(InputError, match=rf"needs {module}: in streamkf's folder, run pip install '\.\[{extra}\]'"):
         read(data)
 
 
