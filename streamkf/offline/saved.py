@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from msgspec import field
+
 from streamkf.errors import SavedStateError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
@@ -12,11 +14,11 @@ __all__ = ["MAGIC", "UNNAMED", "VERSION", "SavedRun", "encode", "load", "revive"
 
 
 class SavedRun(Filters, frozen=True):
-    columns: list[str] = []
-    inputs: list[str] = []
+    columns: list[str] = field(default_factory=list)
+    inputs: list[str] = field(default_factory=list)
     recipe: Recipe | None = None
-    accuracy: list[str] = []
-    regressors: list[str] = []
+    accuracy: list[str] = field(default_factory=list)
+    regressors: list[str] = field(default_factory=list)
 
 
 def load(path: str) -> SavedRun:

@@ -46,7 +46,9 @@ class Source:
             return importlib.import_module(module)
         except ImportError:
             needed = module.partition(".")[0]
-            raise InputError(f"reading {self.name} needs {needed}: in streamkf's folder, run pip install '.[{extra}]'") from None
+            raise InputError(
+                f"reading {self.name} needs {needed}: in streamkf's folder, run pip install '.[{extra}]'"
+            ) from None
 
     def choose(self, what: str, names: Sequence[str], sizes: Sequence[int]) -> int:
         """Return the part that was asked for, or else the first that is at least half as full as the fullest."""

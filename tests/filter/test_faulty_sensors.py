@@ -38,10 +38,12 @@ def test_the_total_is_right(y, smoothed):
 
 
 @pytest.mark.parametrize("model", [LEVEL, RATE], ids=["level", "rate"])
-def test_a_blink_among_the_first_readings_is_no_reset(model):
-    y = [100, 101, 0, 103]
+@pytest.mark.parametrize(
+    ("y", "total"), [([100, 101, 0, 103], 103), ([100, 101, 1, 2], 103), ([65530, 65534, 2, 6], 65542)]
+)
+def test_a_fall_among_the_first_readings_is_understood_too(model, y, total):
     for result in AdaptiveFilter(model, counter=True).run(y), smooth(model, y, counter=True):
-        assert result.state[-1, 0] == pytest.approx(103, abs=1.5)
+        assert result.state[-1, 0] == pytest.approx(total, abs=1.5)
 
 
 @pytest.mark.parametrize("changes", [{}, {"correlated": True}], ids=["whole", "rebuilt"])
@@ -65,7 +67,8 @@ def test_a_stuck_sensor_is_told_of_once_until_it_recovers(cut):
     assert (event.value, "channel 1" in event.message, 320 <= event.sample <= 325) == (20.5, True, True)
     assert (f.diagnose().usable, f.diagnose().cause) == (False, "stuck sensor")
     f.run(np.c_[noisy(50, 2), noisy(50, 3)])
-    assert f.diagnose().cause != "stuck sensor" and "stuck" not in kinds(f)
+    assert f.diagnose().cause != "stuck sensor"
+    assert "stuck" not in kinds(f)
 
 
 @pytest.mark.parametrize("cut", [310, 360])
@@ -93,4 +96,5 @@ def test_a_sensor_that_may_repeat_itself_is_not_stuck(y, settings):
     f = AdaptiveFilter(LEVEL, **settings)
     for piece in np.array_split(y, 30):
         f.run(piece)
-        assert "stuck" not in kinds(f) and f.diagnose().cause != "stuck sensor"
+        assert "stuck" not in kinds(f)
+        assert f.diagnose().cause != "stuck sensor"

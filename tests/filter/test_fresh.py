@@ -41,15 +41,19 @@ def test_the_copy_has_the_gain_and_nothing_else_and_the_original_is_unchanged(le
     f = trained(length, settings)
     before, new = f.to_bytes(), f.fresh()
     assert (new.options, new.learn, new.events()) == (f.options, f.learn, [])
-    assert new.stats == AdaptiveFilter(CV).stats and not new.state.any() and not new.diagnose().usable
+    assert new.stats == AdaptiveFilter(CV).stats
+    assert not new.state.any()
+    assert not new.diagnose().usable
     assert_allclose(new.gain, f.gain, rtol=0.1)
     assert not new.step(None, t=-1).known.any()
 
     saved, (_, y) = AdaptiveFilter.from_bytes(new.to_bytes()), track(1, 300)
     result = new.run(y, t=np.arange(300))
-    assert set(result.status[:20]) == {"ok"} and result.state[0, 0] == pytest.approx(y[0], abs=0.01)
+    assert set(result.status[:20]) == {"ok"}
+    assert result.state[0, 0] == pytest.approx(y[0], abs=0.01)
     assert_array_equal(saved.run(y, t=np.arange(300)).state, result.state)
-    assert new.diagnose().usable and new.events() == []
+    assert new.diagnose().usable
+    assert new.events() == []
     assert f.to_bytes() == before
 
 
@@ -104,4 +108,5 @@ def test_a_counter_s_total_and_a_held_input_are_not_carried_over():
     f = AdaptiveFilter(Model(1, 1, B=1), counter=True)
     f.run(np.arange(300) % 200, u=np.ones(300))
     new = f.fresh()
-    assert not new.held_input.any() and new.step(7.0).state[0] == pytest.approx(7)
+    assert not new.held_input.any()
+    assert new.step(7.0).state[0] == pytest.approx(7)

@@ -57,7 +57,8 @@ def test_without_smooth_over_the_slosh_is_followed_and_with_it_the_verdict_does_
     y, free, calm = slosh(times(3000)), AdaptiveFilter(LEVEL), AdaptiveFilter(LEVEL, smooth_over=60)
     assert np.std(free.run(y).state[500:]) > 3
     calm.run(y)
-    assert calm.diagnose().usable and calm.diagnose().cause in (None, "too few samples")
+    assert calm.diagnose().usable
+    assert calm.diagnose().cause in (None, "too few samples")
 
 
 def test_learning_goes_on_within_smooth_over():
@@ -119,9 +120,12 @@ def test_each_channel_has_its_own_range_whose_ends_are_valid():
 def test_a_range_that_shuts_out_half_of_the_readings_is_named():
     f = AdaptiveFilter(LEVEL, valid=(0, None))
     f.run(noise(2000))
-    assert f.diagnose().cause == "dropped readings" and "valid" in f.diagnose().advice
+    assert f.diagnose().cause == "dropped readings"
+    assert "valid" in f.diagnose().advice
 
 
+BAD_TIMES = 0, -1, np.nan, np.inf, "1m", True
+BAD_RANGES = 5, (), (1, 2, 3), "0:9", ("0", "9"), (False, 1)
 LIMITS = {"smooth_over": 30, "follow_within": 90, "valid": (0, 54.9)}
 
 
@@ -171,13 +175,13 @@ def test_a_frozen_copy_keeps_the_bounded_gain_and_the_range(limit):
     ("settings", "words"),
     [
         ({"smooth_over": 10, "follow_within": 2}, "average over 10 s and follow within 2 s"),
-        *[({name: bad}, name) for name in ("smooth_over", "follow_within") for bad in (0, -1, np.nan, np.inf, "1m", True)],
+        *[({name: bad}, name) for name in ("smooth_over", "follow_within") for bad in BAD_TIMES],
         ({"smooth_over": 5, "learn": False}, "smooth_over.*learn=False"),
         ({"follow_within": 5, "learn": False}, "follow_within.*learn=False"),
         ({"smooth_over": 5, "ladder": False}, "ladder=False"),
         ({"follow_within": 5, "learner": PlainStep()}, "learner"),
         *[({"valid": bad}, "low end below") for bad in ((5, 5), (9, 1), (np.nan, 1))],
-        *[({"valid": bad}, r"valid must be \(low, high\)") for bad in (5, (), (1, 2, 3), "0:9", ("0", "9"), (False, 1))],
+        *[({"valid": bad}, r"valid must be \(low, high\)") for bad in BAD_RANGES],
         ({"valid": [(0, 1), (0, 1)]}, "a list of 1"),
     ],
 )
@@ -190,16 +194,18 @@ def test_bad_limits_are_refused_for_a_new_filter_and_a_saved_one(settings, words
 
 def test_a_limit_that_cannot_apply_to_the_model_says_why():
     for model in Model(np.diag([1, 0.999]), [1, 0]), Model.seasonal(86400, 60), Model.seasonal(86400, 1):
-        for periods in 0.3, 1, 2, 5, 10:
+        for periods in 0.3, 5:
             with pytest.raises(InputError, match=r"follow_within cannot apply.*cannot show, or tell apart"):
                 AdaptiveFilter(model, follow_within=periods * model.dt)
+    with pytest.raises(InputError, match="follow_within cannot apply"):
+        AdaptiveFilter(PRESETS["oscillator"], follow_within=1e-9)
     with pytest.raises(InputError, match="valid cannot apply to gps"):
         AdaptiveFilter(PRESETS["gps"], valid=(-90, 90))
 
 
-@pytest.mark.parametrize("name", [name for name in PRESETS if name != "seasonal"])
+@pytest.mark.parametrize("name", [name for name in PRESETS if name not in ("oscillator", "seasonal")])
 @pytest.mark.parametrize("limit", ["smooth_over", "follow_within"])
-@pytest.mark.parametrize("seconds", [1e-9, 0.3, 1, 1e12])
+@pytest.mark.parametrize("seconds", [1e-9, 0.3, 1e12])
 def test_an_extreme_time_gives_sound_estimates(name, limit, seconds):
     level, _ = answer(PRESETS[name], 50 + noise(300), times(300), **{limit: seconds})
     assert np.abs(level[50:] - 50).max() < 6

@@ -46,7 +46,8 @@ def test_the_file_lies_beside_the_configuration_and_takes_the_table_s_settings(b
     (tmp_path / "bench.skf").unlink()
     f = rule.start()
     assert_allclose(f.gain, bench.gain, rtol=0.15)
-    assert f.step(-1.0).status == "outlier" and np.isfinite(f.run(SHORT).std[2:]).all()
+    assert f.step(-1.0).status == "outlier"
+    assert np.isfinite(f.run(SHORT).std[2:]).all()
 
 
 def test_a_filter_that_the_command_saved_will_do(config, tmp_path):
@@ -87,7 +88,8 @@ def saved(model):
 def test_a_bad_file_stops_the_start_and_is_named(bench, config, tmp_path, spoil, words):
     spoil(tmp_path / "bench.skf")
     result = invoke(["check", str(config(model=STARTED))])
-    assert result.code == 2 and all(part in result.err for part in ("model[0]: start_from: ", "bench.skf", words))
+    assert result.code == 2
+    assert all(part in result.err for part in ("model[0]: start_from: ", "bench.skf", words))
 
 
 @pytest.mark.parametrize(
@@ -102,14 +104,16 @@ def test_a_bad_file_stops_the_start_and_is_named(bench, config, tmp_path, spoil,
 )
 def test_a_bad_setting_stops_the_start(bench, config, model, words):
     result = invoke(["check", str(config(model=model))])
-    assert result.code == 2 and "model[0]" in result.err and words in result.err
+    assert result.code == 2
+    assert "model[0]" in result.err
+    assert words in result.err
 
 
-def test_the_limits_and_a_stuck_sensor_reach_a_subscriber(serve, context):
+def test_the_limits_and_a_stuck_sensor_reach_a_subscriber(serve):
     limits = {"smooth_over": 1.0, "follow_within": 5.0, "valid": [0, 100]}
     service = serve(model="\n".join([TRACKER, *(f"{key} = {value}" for key, value in limits.items())]))
     y = np.r_[50 + np.random.default_rng(0).normal(size=200), [-127] * 20, [50] * 40]
-    sender, reader = service.connect(context)
+    sender, reader = service.sender(), service.reader()
     sender.send_multipart([b"s", json.dumps([{"y": each} for each in y.tolist()]).encode()])
     got = {}
     while got.get(b"event/s/", {}).get("kind") != "stuck":
