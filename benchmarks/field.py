@@ -172,11 +172,16 @@ def what_each_earns():
         row(name, *map(figure, figures))
 
 
+@cache
+def uneven_track(seed):
+    t = np.cumsum(np.random.default_rng([seed, 1]).uniform(0.05, 0.15, sum(DOZED)))
+    return t, *integrators(2, t, 0.01)
+
+
 def after_a_calm(seed, settings, q=1.0, r=1.0, push=0.0, jump=0.0):
     """Return the RMS error of each state just after a change, on a track with uneven times."""
     rng, (calm, scored) = np.random.default_rng(seed), DOZED
-    t, after = np.cumsum(rng.uniform(0.05, 0.15, calm + scored)), np.arange(calm + scored) >= calm
-    A, Q = integrators(2, t, 0.01)
+    (t, A, Q), after = uneven_track(seed), np.arange(calm + scored) >= calm
     x, pushed = draw(rng, A, Q * np.where(after, q, 1)[:, None, None]), np.clip(t - t[calm], 0, 3)
     x += push * np.column_stack([pushed * (t - t[calm] - pushed / 2), pushed]) + np.outer(after, [jump, 0])
     y = rng.normal(x[:, 0], 0.1 * np.where(after, r, 1) ** 0.5)
