@@ -151,7 +151,7 @@ class Bank:
         self.square = square * self.precision / self.F
 
         vague = self.placed[j] <= self.d and self.F[self.lead] > update.STILL_VAGUE * noise.r[j]
-        telling, taken = not vague and (noise.scaled or sensor.quantum < math.inf), np.ones(16, bool)
+        telling, taken = not (vague or sensor.stuck) and (noise.scaled or sensor.quantum < math.inf), np.ones(16, bool)
         if weighed := bool(telling and noise.scaled and not noise.young[j]):
             if sensor.noisy and sensor.run > HELD:  # no sign that the noise has fallen
                 self.square = self.square.clip(1)
@@ -295,11 +295,12 @@ class Bank:
         noise, lead = self.noise, self.lead
         near = noise.evidence < adoption.CONTEST[1] and abs(lead - noise.nearest) <= 2
         near |= noise.evidence < scoring.REGIME and lead < FIRST_RUNG and not self.plant.lasting
+        near |= lead == WALK and self.plant.wanders
         return bool((near and self.adopted) or self.weight[CALM] > mixing.POOLED * self.weight[lead])
 
     def _pool(self) -> None:
         """The filters mix by their chances. They answer by those over their sensor variances."""
-        sensor = np.where(LANE == LOUD, self.louder.max(initial=1), WHITE if self.plant.correlated else 1.0)
+        sensor = np.where(LANE == LOUD, min(self.louder.max(initial=1), mixing.LOUDEST), WHITE if self.plant.correlated else 1.0)
         likely = self.weight * self.agreeing
         self.share, self.answer = pooled(likely), pooled(likely * self.precision / sensor)
 
@@ -318,6 +319,7 @@ class Bank:
         elif self._has_outlasted_calm():
             share, q = self.share * ~FREE, noise.rungs[-1, :g] * max(self.burst, not plant.lasting)
             q = q if FREE[lead] else (share @ noise.rungs[:, :g] ** 0.25 / share.sum()) ** 4
+            q *= not (lead == WALK and plant.wanders)  # then steps find the level's own noise
             noise.q[:] = np.where(q > 0, q if plant.lasting else np.maximum(q, noise.q / 4), noise.q)
         else:
             return
@@ -335,6 +337,7 @@ class Bank:
     def _has_outlasted_calm(self) -> bool:
         lead, recent, q = self.lead, self.recent, self.noise.rungs[:, : len(self.noise.q)]
         first = STEP if not self.plant.lasting else BURST if self.d > 1 else WALK  # a level's walk is no rate's
+        first = WALK if self.plant.wanders and not self.adopted else first
         if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or self.plant.lasting)):
             return False
         if not self.adopted:
@@ -345,7 +348,7 @@ class Bank:
     def _set_rates(self) -> None:
         """The Markov chain: a history leaves its filter, and then enters one, by a prior and its own counts."""
         plant, counted, slower = self.plant, self.entries[self.lead], self.noise.nearest > LANE
-        free = ENTRIES * (plant.lasting or mixing.STATIONARY * (LANE != WALK))
+        free = ENTRIES * (plant.lasting or np.where(LANE == LOUD, 1.0, mixing.STATIONARY) * (LANE != WALK))
         free *= (LANE == STEP) | (plant.most is None)
         longest = mixing.REST if plant.lasting else mixing.MANOEUVRE
         spell = np.where(FREE, SPELL, np.where(slower, longest, mixing.MANOEUVRE))

@@ -2,7 +2,7 @@
 
 import math
 
-from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY
+from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY, STUCK
 
 
 class Sensor:
@@ -12,6 +12,7 @@ class Sensor:
         self.last, self.used = math.nan, 0.0
         self.quantum, self.ticks = math.inf, 0  # the smallest change, and how often it has come
         self.run = self.before = self.moving = 0  # repeats in a row, those before them, and changes in a row
+        self.longest = 0  # the longest run that has ended
         self.repeats = self.polled = self.hold = 0.0
         self.leapt = self.rose = self.noisy = False
 
@@ -23,6 +24,7 @@ class Sensor:
             self.run, self.moving = self.run + 1, 0
             self.noisy = variance > self.quantum**2 if self.run == 1 else self.noisy
             return not (self.polled > POLLED and self.run < self.hold + 1 and y == self.used)
+        self.longest = max(self.longest, self.run)
         brief = self.run if self.run < LONGEST_HOLD else 0
         periodic = brief > 0 and self.leapt and abs(brief - self.before) <= 1 + brief / 4
         self.polled += (periodic - self.polled) * 2 / LONGEST_HOLD
@@ -34,6 +36,11 @@ class Sensor:
             self.quantum = min(self.quantum, abs(step))
         self.before, self.run, self.moving, self.rose = self.run, 0, self.moving + 1, step > 0
         return True
+
+    @property
+    def stuck(self) -> bool:
+        """Whether a noisy sensor has kept one value for longer than it can by chance."""
+        return self.noisy and self.run > STUCK + 2 * self.longest
 
     @property
     def step(self) -> float:

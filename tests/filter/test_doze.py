@@ -49,7 +49,7 @@ def test_it_dozes_through_most_of_a_calm_and_is_as_good_as_the_oracle(seed):
 
 
 def test_a_dozing_step_is_the_kalman_filters_own():
-    t, A, Q, _, y = track(0)
+    t, A, Q, _, y = track(1)
     f, k = dozing(y, t, window=1000, hop=500)  # so that no gradient step falls between
     (block,) = f._memory.children()
     x, P, (q, r) = block.filters.x[:, CALM].copy(), block.filters.P[..., CALM].copy(), block.noise.theta

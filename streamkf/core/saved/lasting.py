@@ -36,6 +36,7 @@ _KEPT = {
     "last_readings": "readings.last",
     "last_used": "readings.heard",
     "quantum": "readings.quantum",
+    **{f"repeats_{name}": f"readings.{name}" for name in ("run", "longest", "noisy", "stuck")},
     "counter_carried": "unwinding.carried",
     "angle_signed": "unwinding.signed",
     "counter_fallen_from": "unwinding.peak",

@@ -66,6 +66,7 @@ def _has_outlasted_calm(block: Block) -> bool:
     """A walk moves the level alone, so it can stand for the model's noise only where that has no rate to upset."""
     recent, lead = block.tenure.recent, block.weights.lead
     first = BURST if block.plant.lasting and len(block.plant.states) > 1 else WALK if block.plant.lasting else STEP
+    first = WALK if block.plant.wanders and not block.progress.adopted else first
     if lead < first or (
         lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (block.progress.adopted or block.plant.lasting)
     ):
@@ -96,7 +97,7 @@ def _take_process_noise(block: Block) -> None:
         if block.weights.lead < FIRST_RUNG:
             q = lane(block.filters.q[source], LANES - 1) * max(block.sizes.burst, 1.0 - block.plant.lasting)
         # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
-        if 0 < q < math.inf:
+        if 0 < q < math.inf and not (block.weights.lead == WALK and block.plant.wanders):  # steps find the level's own
             block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
 
 

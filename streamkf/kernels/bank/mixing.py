@@ -45,10 +45,11 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 POOLED = 0.1  # of the leader's weight: filters with less are left out, since their errors can be of any size
+LOUDEST = 100.0  # the most that a louder sensor counts against a filter's answer, or it would never be believed
 COUNT_MEMORY = 5000.0  # samples
 REFRESH = 8  # samples between two workings of the rates
 RETURNS, FASTER, SLOWER = 0.3, 0.005, 0.03  # prior counts of entries into calm, and into each other rung
-STATIONARY = 1e-3  # on the free filters' entries where every state decays: no level can wander off
+STATIONARY = 1e-3  # on the entries of free motion where every state decays: no level can wander off
 MANOEUVRE, REST = 20.0, 600.0  # the prior spells of a faster and of a slower rung, in samples
 
 
@@ -75,7 +76,7 @@ def pool(block: Block) -> None:
     block.rates.share = share * (1 / total(share))
     for j in range(len(block.sizes.louder)):
         louder = max(louder, block.sizes.louder[j])
-    likely *= block.filters.precision * put(1.0, LOUD, 1 / louder)
+    likely *= block.filters.precision * put(1.0, LOUD, 1 / min(louder, LOUDEST))
     if errors_last(block):
         likely *= 1.0 / block.plant.white
     share = maximum(likely - POOLED * largest(likely), 0.0)
@@ -99,7 +100,7 @@ def set_rates(f: Memory, block: Block) -> None:
         stays, spells = put(stays, k, entries[k, k]), put(spells, k, dwell[k, k])
     free = free_entries() * put(1.0 * f.settings.judging, LOUD, 1.0 * (f.settings.learns_cov and f.settings.judging))
     if not block.plant.lasting:
-        free *= put(STATIONARY, WALK, 0.0)
+        free *= put(put(STATIONARY, LOUD, 1.0), WALK, 0.0)
     free = put(0.0, STEP, free) if block.plant.bounded else free
     longest = REST if block.plant.lasting else MANOEUVRE
     spell = where(is_free() > 0.0, free_spells(), where(slower, longest, MANOEUVRE))

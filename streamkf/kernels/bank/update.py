@@ -14,6 +14,7 @@ from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, we
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
+    WALK,
     bandwidths,
     errors_last,
     is_free,
@@ -68,6 +69,7 @@ class Progress(Record):
     waited: Array = real("m")  # periods since the channel's last update
     pending: Array = real("m")  # the sum of the residuals that are being averaged,
     averaged: Array = real("m")  # and their number
+    span: float = real()  # the periods of the last transition
     scaled: int = whole()  # the scale has been seen
     mean_scale: float = real()  # its mean over the present calm
     samples: float = real()
@@ -103,7 +105,7 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
             double(block)
     if errors_last(block):
         add_error_decay(block, periods)
-    known = periods > 1
+    known, progress.span = periods > 1, first
     for j in range(len(progress.waited)):
         progress.waited[j] += periods
         known &= progress.placed[j] > len(plant.states)
@@ -274,10 +276,13 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     compare(block, y, step)
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
+    telling &= not f.readings.stuck[channel]
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
     if weighed and f.settings.judging:
         if f.readings.noisy[channel] and f.readings.run[channel] > HELD:  # no sign that the noise has fallen
             filters.square = maximum(filters.square, 1.0)
+        if block.transition.periods != (progress.span or 1.0):  # a burst has the shape of its noise
+            set_transition(block, progress.span or 1.0)
         taken = weigh(f, block, j)
         progress.overflowed |= is_outdone(f, block, j, max(abs(y - progress.last[j]), step))
         progress.last[j] = y
@@ -313,6 +318,7 @@ def _teaches_calm(block: Block) -> bool:
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
     near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
     near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
+    near |= lead == WALK and block.plant.wanders != 0
     return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
