@@ -28,9 +28,7 @@ def tables():
 
 
 @pytest.mark.parametrize("way", [LIVE, SMOOTHED])
-@pytest.mark.parametrize(
-    "seed", [missed(k, reason="noise off a rail passes for long glitches") if k == 14 else k for k in SEEDS]
-)
+@pytest.mark.parametrize("seed", SEEDS)
 def test_no_run_is_much_worse_than_its_sensor(tables, way, seed):
     """The bars allow 3% of the runs, or 2% when smoothed, which is none of so few."""
     assert tables[way].harm[seed] <= 1.5
