@@ -55,10 +55,9 @@ class Bank:
         self.placed, self.waited, self.longest, self.last, self.error, self.vain, self.move, self.glitch = np.zeros(
             (8, self.m)
         )
-        self.noise, self.burst, self.kept = Noise(plant, np.ones(self.m)), 0.0, 0.0
+        self.noise, self.kept = Noise(plant, np.ones(self.m)), 0.0
         self.free = FREE & (plant.most is None)
         self.transition = lru_cache(maxsize=1)(plant.transition)
-        self.haste = ladder.HASTE if plant.correlated else 1.0
         self._start()
 
     def step(self, y: Array, u: Array | None = None, periods: float = 1.0) -> None:
@@ -71,6 +70,7 @@ class Bank:
             known = self.noise.scaled and not self.noise.young[j]
             new += [j] * self.sensors[j].is_new(y[j], known * self.noise.r[j] / self.precision[self.lead])
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)
+        self.burst = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
         if weighed := any([self._take(j, y[j]) for j in new]):  # noqa: C419 (every reading must be taken)
             if self.m > 1 and self.weight[self.agreeing].sum() < DOUBT:
                 self._revise(new)
@@ -88,9 +88,16 @@ class Bank:
         elif weighed:
             self._adopt()
             if self.noise.window >= min(scoring.SHORT_HOP, 1 + scoring.GROWTH * self.noise.evidence):
-                dx, dP = self.noise.step(self.weight[RUNG].sum(), np.array([each.repeats for each in self.sensors]))
+                repeats = np.array([each.repeats for each in self.sensors])
+                dx, dP, wider = self.noise.step(self.weight[RUNG].sum(), repeats)
+                self.precision = self.precision * wider  # so that F stays as it is
                 self.x[CALM], self.P[CALM] = self.x[CALM] + dx, self.P[CALM] + dP
             self._mix()
+
+    @property
+    def haste(self) -> float:
+        """The factor on the prior of all that lets a rate change more quickly."""
+        return ladder.HASTE if self.plant.correlated and self.samples > ladder.SETTLED else 1.0
 
     def _start(self) -> None:
         """Know nothing. The rungs contend, with a prior for the faster ones, since too low a gain is the danger."""
@@ -258,7 +265,7 @@ class Bank:
         share, shown = only(BURST) + only(WALK, sizes.DRIFT * self.haste), h @ Q @ h
         extra = np.multiply.outer(more * (1 - share), np.outer(rest, rest)) + np.multiply.outer(more * share, Q / shown)
         self.P, self.PH, self.F = self.P + extra, self.PH + extra @ h, self.F + more + only(LOUD, loud - R)
-        self.burst = more[self.lead] / shown
+        self.burst, self.walk = self.burst + more[self.lead] / shown, self.walk + more[WALK]
 
     def _size_up(self, j: int) -> None:
         """Scale a later channel's noise by the mean of its first squared innovations."""
@@ -295,18 +302,19 @@ class Bank:
         noise, lead = self.noise, self.lead
         near = noise.evidence < adoption.CONTEST[1] and abs(lead - noise.nearest) <= 2
         near |= noise.evidence < scoring.REGIME and lead < FIRST_RUNG and not self.plant.lasting
-        near |= lead == WALK and self.plant.wanders
         return bool((near and self.adopted) or self.weight[CALM] > mixing.POOLED * self.weight[lead])
 
     def _pool(self) -> None:
         """The filters mix by their chances. They answer by those over their sensor variances."""
-        sensor = np.where(LANE == LOUD, min(self.louder.max(initial=1), mixing.LOUDEST), WHITE if self.plant.correlated else 1.0)
+        sensor = np.where(
+            LANE == LOUD, min(self.louder.max(initial=1), mixing.LOUDEST), WHITE if self.plant.correlated else 1.0
+        )
         likely = self.weight * self.agreeing
         self.share, self.answer = pooled(likely), pooled(likely * self.precision / sensor)
 
     def _adopt(self) -> None:
         """Let a filter that has outlasted calm take its place, with its noise."""
-        plant, noise, lead, g = self.plant, self.noise, self.lead, len(self.noise.q)
+        plant, noise, lead = self.plant, self.noise, self.lead
         if lead == LOUD and self.loud > adoption.LOUD_SPELL:
             if plant.correlated and not self.adopted:  # the rungs have contended for nothing
                 self.void = True
@@ -317,9 +325,7 @@ class Bank:
             noise.q *= max(louder.min(), 1) if plant.correlated else 1  # or they could pass for the signal
             self.dof = np.minimum(self.dof, adoption.CONTEST[0])
         elif self._has_outlasted_calm():
-            share, q = self.share * ~FREE, noise.rungs[-1, :g] * max(self.burst, not plant.lasting)
-            q = q if FREE[lead] else (share @ noise.rungs[:, :g] ** 0.25 / share.sum()) ** 4
-            q *= not (lead == WALK and plant.wanders)  # then steps find the level's own noise
+            q = self._leading_noise()
             noise.q[:] = np.where(q > 0, q if plant.lasting else np.maximum(q, noise.q / 4), noise.q)
         else:
             return
@@ -335,15 +341,25 @@ class Bank:
         self._set_rates()
 
     def _has_outlasted_calm(self) -> bool:
-        lead, recent, q = self.lead, self.recent, self.noise.rungs[:, : len(self.noise.q)]
-        first = STEP if not self.plant.lasting else BURST if self.d > 1 else WALK  # a level's walk is no rate's
-        first = WALK if self.plant.wanders and not self.adopted else first
-        if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or self.plant.lasting)):
+        plant, lead, recent = self.plant, self.lead, self.recent
+        first = STEP if not plant.lasting else WALK if plant.wanders or self.d == 1 else BURST
+        if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or plant.lasting)):
             return False
         if not self.adopted:
             return bool(self.samples > min(adoption.CONTEST[0] + 2 / BANDWIDTH[lead] * RUNG[lead], adoption.CONTEST[1]))
-        as_fast = self.burst / adoption.OUTDONE < (q[CALM] / q[-1]).max() < self.burst * adoption.OUTDONE**2
+        q = self._leading_noise()
+        as_fast = 1 / adoption.OUTDONE < (self.noise.q[q > 0] / q[q > 0]).max(initial=0) < adoption.OUTDONE**2
         return bool(recent[lead] > adoption.OUTDONE * recent[CALM] and not (lead == WALK and as_fast))
+
+    def _leading_noise(self) -> Array:
+        """Return the q that the leader stands for, with 0 for the sources that it says nothing of."""
+        plant, share, q = self.plant, self.share * ~FREE, self.noise.rungs[:, : len(self.noise.q)]
+        if self.lead == WALK and plant.wanders:
+            shown = (plant.H[0] @ plant.G) ** 2 * (plant.role == ladder.INTEGRATING)
+            return np.asarray(self.walk / np.where(shown, shown, math.inf))
+        if FREE[self.lead]:
+            return np.asarray(q[-1] * max(self.burst, not plant.lasting))
+        return np.asarray((share @ q**0.25 / share.sum()) ** 4)
 
     def _set_rates(self) -> None:
         """The Markov chain: a history leaves its filter, and then enters one, by a prior and its own counts."""

@@ -82,13 +82,14 @@ class Noise:
         self.score += (weight * square - 1) * dlogF / 2 - weight * z * dz
         self.gathered += np.outer(dz, dz) + np.outer(dlogF, dlogF) / 2
 
-    def step(self, rivalry: float, repeats: Array) -> tuple[Array, Array]:
-        """Step along the window's score. `rivalry` is the rungs' weight. Return the change of calm's x and P."""
+    def step(self, rivalry: float, repeats: Array) -> tuple[Array, Array, float]:
+        """Step along the window's score. `rivalry` is the rungs' weight. Return what it does to x, P and F."""
         count, variances, sparsity = self.window, len(self.theta) - len(self.tau), np.ptp(np.log(self.spacing))
         ageing = c.FADE / (self.evidence + count + 10) + max(2 * rivalry - 1, 0) / c.REGIME
         keep = self.plant.forgetting**count / (1 + count * ageing)
         shared = self.gathered[:, :variances].sum(axis=1)  # what only asks for another scale is left to the filters
-        score = self.score - shared * self.score[:variances].sum() / (shared[:variances].sum() + 1e-100)
+        shared /= shared[:variances].sum() + 1e-100
+        score = self.score - shared * self.score[:variances].sum()
         self.information, self.slope = keep * self.information + self.gathered, keep * self.slope + score
         self.evidence, self.window, self.score[:], self.gathered[:] = keep * self.evidence + count, 0.0, 0.0, 0.0
 
@@ -112,7 +113,7 @@ class Noise:
         self.information *= np.outer(root, root)
         self.dx, self.dP = self.dx * (1 + step[:, None]), self.dP * (1 + step[:, None, None])
         self.set_ladder()
-        return change
+        return *change, max(1 + shared @ step, 1 - c.LONGEST_STEP)
 
     def _lean(self, sparsity: float, memories: Array) -> Array:
         """Return the prior's slope: every variance leans upward, and sources that decay are held near each other."""

@@ -6,8 +6,20 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
+from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.filters import copy_lane
-from streamkf.kernels.bank.ladder import BURST, CALM, FIRST_RUNG, LOUD, STEP, WALK, bandwidths, errors_last, set_ladder
+from streamkf.kernels.bank.ladder import (
+    BURST,
+    CALM,
+    FIRST_RUNG,
+    INTEGRATING,
+    LOUD,
+    STEP,
+    WALK,
+    bandwidths,
+    errors_last,
+    set_ladder,
+)
 from streamkf.kernels.bank.mixing import pool, pooled, set_rates
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Record, lanes, real
@@ -63,41 +75,45 @@ def adopt_if_due(f: Memory, block: Block) -> int:
 
 @inlined
 def _has_outlasted_calm(block: Block) -> bool:
-    """A walk moves the level alone, so it can stand for the model's noise only where that has no rate to upset."""
-    recent, lead = block.tenure.recent, block.weights.lead
-    first = BURST if block.plant.lasting and len(block.plant.states) > 1 else WALK if block.plant.lasting else STEP
-    first = WALK if block.plant.wanders and not block.progress.adopted else first
-    if lead < first or (
-        lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (block.progress.adopted or block.plant.lasting)
-    ):
+    """A walk moves the level alone, so it takes over only where the model's own noise can do the same."""
+    plant, recent, lead, adopted = block.plant, block.tenure.recent, block.weights.lead, block.progress.adopted
+    first = STEP if not plant.lasting else WALK if plant.wanders or len(plant.states) == 1 else BURST
+    if lead < first or (lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (adopted or plant.lasting)):
         return False
-    if lead == WALK and block.progress.adopted and _is_as_fast(block):
-        return False
-    if not block.progress.adopted:
-        return bool(
-            block.progress.samples > min(CONTEST[0] + 2 / lane(bandwidths(), lead) * (lead >= FIRST_RUNG), CONTEST[1])
-        )
-    return bool(lane(recent, lead) > OUTDONE * lane(recent, CALM))
+    if not adopted:
+        memories = 2 / lane(bandwidths(), lead) * (lead >= FIRST_RUNG)
+        return bool(block.progress.samples > min(CONTEST[0] + memories, CONTEST[1]))
+    return bool(lane(recent, lead) > OUTDONE * lane(recent, CALM) and not (lead == WALK and _is_as_fast(block)))
 
 
 @kernel
 def _is_as_fast(block: Block) -> bool:
     """Tell whether calm has about the walk's noise already, so that the walk leads only by following its size."""
-    q, ratio = block.filters.q, 0.0
+    ratio = 0.0
     for source in range(len(block.plant.Gt)):
-        ratio = max(ratio, lane(q[source], CALM) / (lane(q[source], LANES - 1) * block.sizes.burst))
+        if q := _leading_noise(block, source):
+            ratio = max(ratio, block.noise.theta[source] / q)
     return bool(1 / OUTDONE < ratio < OUTDONE**2)
 
 
 @kernel
-def _take_process_noise(block: Block) -> None:
+def _leading_noise(block: Block, source: int) -> float:
+    """Return the q that the leader stands for, or 0 if it says nothing of this source."""
+    plant, lead, q = block.plant, block.weights.lead, block.filters.q[source]
+    if lead == WALK and plant.wanders:
+        shown = dot(plant.H[0], plant.Gt[source]) ** 2
+        return float(block.sizes.walk / shown if shown and plant.role[source] == INTEGRATING else 0.0)
+    if lead < FIRST_RUNG:
+        return float(lane(q, LANES - 1) * max(block.sizes.burst, 1.0 - plant.lasting))
     share = put(where(lane_numbers() < FIRST_RUNG, 0.0, block.rates.share), CALM, block.rates.share)
+    return pooled(share * (1 / total(share)), sqrt(sqrt(q))) ** 4  # a mean of bandwidths
+
+
+@kernel
+def _take_process_noise(block: Block) -> None:
     for source in range(len(block.plant.Gt)):
-        q = pooled(share * (1 / total(share)), sqrt(sqrt(block.filters.q[source]))) ** 4  # a mean of bandwidths
-        if block.weights.lead < FIRST_RUNG:
-            q = lane(block.filters.q[source], LANES - 1) * max(block.sizes.burst, 1.0 - block.plant.lasting)
         # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
-        if 0 < q < math.inf and not (block.weights.lead == WALK and block.plant.wanders):  # steps find the level's own
+        if 0 < (q := _leading_noise(block, source)) < math.inf:
             block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
 
 

@@ -65,6 +65,7 @@ class Scratch(Record):
     de: Array = padded("K")
     dF: Array = padded("K")
     slope: Array = padded("K")
+    scaling: Array = padded("K")
     step: Array = padded("K")
     curvature: Array = padded("K", "K")
     root: Array = padded("K", "K")

@@ -51,7 +51,8 @@ free_entries, free_spells, fresh_chances, paces, tails = (
 )
 # Readings that walk cannot tell the sensor's noise from none, and then the safe answer is the reading.
 WALK_NOISE = 1 / 30
-HASTE = 0.002  # on the prior for quicker changes of a rate, where the user has said that sensor errors last
+HASTE = 0.002  # on the prior for quicker changes of a rate, where the user has said that sensor errors last,
+SETTLED = 300.0  # once calm has had this many samples to find its own
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
 WIDEST = 4.0
@@ -103,7 +104,7 @@ def largest_noise(block: Block, source: int) -> float:
 @inlined
 def haste(block: Block) -> float:
     """Return the factor on the prior of all that lets a rate change more quickly. Hindsight needs none."""
-    return HASTE if errors_last(block) and not len(block.trace.head) else 1.0
+    return HASTE if errors_last(block) and block.progress.samples > SETTLED and not len(block.trace.head) else 1.0
 
 
 @inlined

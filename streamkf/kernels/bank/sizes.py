@@ -28,11 +28,18 @@ DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that
 
 
 class Sizes(Record):
-    """What the free filters made of the last reading."""
+    """What the free filters made of the last sample."""
 
     louder: Array = real("m")  # loud's sensor variance, over calm's
     kept: float = real()  # the chance that its size is still the one before
     burst: float = real()  # the process noise that would explain the leader's size, over the fastest rung's
+    walk: float = real()  # the variance that walk added to the level
+
+
+@inlined
+def start_sizes(block: Block) -> None:
+    """Begin a sample."""
+    block.sizes.burst = block.sizes.walk = 0.0
 
 
 @inlined
@@ -72,7 +79,8 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     shown = dot(work.mean, h)
     share = put(put(0.0, BURST, 1.0), WALK, DRIFT * haste(block)) * (shown > 1 / WILDEST)
     level, burst = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
-    block.sizes.burst = lane(more, block.weights.lead) / shown
+    block.sizes.burst += lane(more, block.weights.lead) / shown
+    block.sizes.walk += lane(more, WALK)
     filters.F += more + put(0.0, LOUD, loud - work.R)
     for i in range(len(h)):
         filters.x[i] += rest[i] * beyond

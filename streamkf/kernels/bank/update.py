@@ -14,7 +14,6 @@ from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, we
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
-    WALK,
     bandwidths,
     errors_last,
     is_free,
@@ -23,6 +22,7 @@ from streamkf.kernels.bank.ladder import (
     usable_rungs,
 )
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
+from streamkf.kernels.bank.sizes import start_sizes
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, first_lane, real, whole
@@ -198,6 +198,7 @@ def update_block(f: Memory, block: Block) -> None:
 def _update_block(f: Memory, block: Block) -> None:
     filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
     progress.weighed = progress.just_adopted = 0
+    start_sizes(block)
     block.weights.agreeing = broadcast(1.0, filters.x)
     for j in range(len(channels)):
         if work.present[channels[j]]:
@@ -318,7 +319,6 @@ def _teaches_calm(block: Block) -> bool:
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
     near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
     near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
-    near |= lead == WALK and block.plant.wanders != 0
     return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 

@@ -162,6 +162,7 @@ def score_step(f: Memory, block: Block) -> None:
         _hold_level(block)
     for a in range(len(theta)):
         step[a] = _bounded(f, block, a, step[a])
+    block.filters.precision *= max(1 + dot(work.scaling, step), 1 - LONGEST_STEP)  # so that F stays as it is
     _move(block)
     set_ladder(block)
     f.counters.updates += not f.form.fixed
@@ -179,7 +180,7 @@ def _hold_level(block: Block) -> None:
 @kernel
 def _leave_out_scale(block: Block) -> None:
     """Take from the window's score what only asks for more or less of all noise. Each filter learns that by itself."""
-    score, information, shared = block.sensitivity.score, block.sensitivity.information, block.work.slope
+    score, information, shared = block.sensitivity.score, block.sensitivity.information, block.work.scaling
     variances, asked, known = len(block.filters.q) + len(block.plant.channels), 0.0, SMALLEST
     for a in range(len(score)):
         shared[a] = 0.0
@@ -188,7 +189,8 @@ def _leave_out_scale(block: Block) -> None:
         if a < variances:
             asked, known = asked + score[a], known + shared[a]
     for a in range(len(score)):
-        score[a] -= shared[a] * asked / known
+        shared[a] /= known  # how far the parameter moves log F
+        score[a] -= shared[a] * asked
 
 
 @kernel
