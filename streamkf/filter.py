@@ -2,7 +2,7 @@
 
 from functools import partial
 from math import nan
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import msgspec
 import numpy as np
@@ -52,6 +52,13 @@ class AdaptiveFilter:
     array([[0.4]])
     """
 
+    def __new__(cls, model: Any = None, *_: Any, **__: Any) -> Self:
+        if isinstance(model, Model) and model._traits.nonlinear and not issubclass(cls, _nonlinear()):
+            if cls is not AdaptiveFilter:
+                raise InputError(f"a nonlinear model needs AdaptiveFilter itself, got its subclass {cls.__name__}")
+            cls = _nonlinear()
+        return super().__new__(cls)
+
     def __init__(
         self,
         model: Model,
@@ -98,12 +105,14 @@ class AdaptiveFilter:
         seq: int | None = None,
         accuracy: ArrayLike | None = None,
         H: ArrayLike | None = None,
+        extra: ArrayLike | None = None,
     ) -> Estimate:
         """Take one sample. None and NaN mean missing, for the sample or for one channel.
 
         `u` acts on the step after this sample, and is held until another comes. `t` is in seconds, and `seq` is the
         sensor's own counter, which decides where both come. `accuracy` is the readings' own standard deviation, up to
-        a factor that is learned, and is held too. `H` replaces the model's for this sample.
+        a factor that is learned, and is held too. `H` replaces the model's for this sample. `extra` is what a
+        nonlinear model's `read` needs beside the state.
         """
         inbox = self._inbox
         if type(y) is ndarray and u is None and t is None and seq is None and y.dtype is _DOUBLE:
@@ -113,8 +122,8 @@ class AdaptiveFilter:
                 row = inbox.put(y, u, t, seq)
         else:
             row = inbox.put(y, u, t, seq)
-        if accuracy is not None or H is not None or self._needs_H:
-            row = samples.with_extras(self._model, self._memory, row, accuracy, H, single=True)
+        if accuracy is not None or H is not None or extra is not None or self._needs_H:
+            row = self._widened(row, accuracy, H, extra, True)
         if self._advance(self._buffer, row, inbox.answers) < 0:
             self._resume()
         result = Estimate()
@@ -122,7 +131,7 @@ class AdaptiveFilter:
         return result
 
     def _feed(
-        self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None
+        self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any = None, H: Any = None, extra: Any = None
     ) -> tuple[list[float], list[float], str, list[float] | None, list[bool] | None]:
         """`step` for the service. It wants lists: state, innovation, status, error bars, and `known` unless all are."""
         inbox = self._inbox
@@ -132,7 +141,7 @@ class AdaptiveFilter:
         else:
             given = inbox.put(y, u, t, seq)
         if accuracy is not None or H is not None or self._needs_H:
-            given = samples.with_extras(self._model, self._memory, given, accuracy, H, single=True)
+            given = self._widened(given, accuracy, H, extra, True)
         if self._advance(self._buffer, given, inbox.answers) < 0:
             self._resume()
         row, at, known = inbox.answer.tolist(), self._one, None
@@ -148,19 +157,25 @@ class AdaptiveFilter:
         seq: ArrayLike | None = None,
         accuracy: ArrayLike | None = None,
         H: ArrayLike | None = None,
+        extra: ArrayLike | None = None,
     ) -> Estimates:
         """Take N samples, one a row, exactly as N calls of `step` would. `t` may also hold dates."""
-        if all(each is None for each in (u, t, seq, accuracy, H, self._delay)) and not self._needs_H:
+        if all(each is None for each in (u, t, seq, accuracy, H, extra, self._delay)) and not self._needs_H:
             answers = self._answer_all(samples.bare_rows(self._model, y))
         else:
-            answers = self._answer_all(self._rows(y, u, t, seq, accuracy, H))
+            answers = self._answer_all(self._rows(y, u, t, seq, accuracy, H, extra))
         return Estimates(self._many, answers, getattr(y, "index", None) if hasattr(y, "iloc") else None)
 
-    def _rows(self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any, H: Any) -> Array:
+    def _rows(self, y: Any, u: Any, t: Any, seq: Any, accuracy: Any, H: Any, extra: Any = None) -> Array:
         rows = samples.many_rows(self._model, y, u, t, seq)
-        if accuracy is not None or H is not None or self._needs_H:
-            rows = samples.with_extras(self._model, self._memory, rows, accuracy, H, single=False)
+        if accuracy is not None or H is not None or extra is not None or self._needs_H:
+            rows = self._widened(rows, accuracy, H, extra, False)
         return rows
+
+    def _widened(self, given: Array, accuracy: Any, H: Any, extra: Any, single: bool) -> Array:
+        """Return rows with what they bring beside readings, inputs and stamps."""
+        _refuse_extra(extra)
+        return samples.with_extras(self._model, self._memory, given, accuracy, H, single)
 
     def _answer_all(self, rows: Array) -> Array:
         answers, done = np.empty((len(rows), self._one.width)), 0
@@ -194,8 +209,12 @@ class AdaptiveFilter:
         ask(self._memory, RECONSIDER)
         self._restart()
 
-    def forecast(self, steps: int, u: ArrayLike | None = None) -> Forecast:
-        """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them."""
+    def forecast(self, steps: int, u: ArrayLike | None = None, extra: ArrayLike | None = None) -> Forecast:
+        """Predict the next `steps` measurements. Row k of `u` is the input that comes with the k-th of them.
+
+        For a nonlinear model, `extra` is one for all of them, or a row for each. By default it is the last that came.
+        """
+        _refuse_extra(extra)
         inputs = samples.future_inputs(self._model, u, as_count("steps", steps, least=0), self.held_input)
         return forecast(published(self._memory), self._model, inputs)
 
@@ -310,14 +329,34 @@ class AdaptiveFilter:
         return saved.pack(f, published(f), self._model, self._options, self._plain.state() if self._plain else {}, more)
 
     @classmethod
-    def from_bytes(cls, data: bytes, learn: bool | None = None, **options: Any) -> Self:
-        """Return the filter that `to_bytes` saved, which goes on exactly. Arguments replace the saved settings."""
-        return cls._revive(saved.unpack(data), learn, options)
+    def from_bytes(cls, data: bytes, learn: bool | None = None, *, model: Model | None = None, **options: Any) -> Self:
+        """Return the filter that `to_bytes` saved, which goes on exactly. Arguments replace the saved settings.
+
+        The bytes hold no code, so a nonlinear model has to be given again as `model`.
+        """
+        if not isinstance(model, Model | None):
+            raise InputError(f"model must be a streamkf.Model, got {type(model).__name__}")
+        contents = saved.unpack(data)
+        if contents.model._traits.nonlinear or (model and model._traits.nonlinear):
+            return cast(Self, _nonlinear()._take_up(model, contents, learn, options))
+        if model and not (alike(contents.model, model) and contents.model.dt == model.dt):
+            raise SavedStateError("the filter was saved with another model")
+        return cls._revive(contents, learn, options)
+
+    @classmethod
+    def _to_look_at(cls, data: bytes) -> Self:
+        """`from_bytes` with no model at hand. The filter of a nonlinear one can then take no sample."""
+        from streamkf.nonlinear.filter import without_functions
+
+        stand_in = saved.unpack(data).model
+        return cls.from_bytes(data, model=without_functions(stand_in) if stand_in._traits.nonlinear else None)
 
     @classmethod
     def _from_bytes_as(cls, model: Model, data: bytes, learn: bool | None = None, **options: Any) -> Self:
         """`from_bytes` for a configured model, which may know its continuous form where the saved one did not."""
         contents = saved.unpack(data)
+        if contents.model._traits.nonlinear or model._traits.nonlinear:
+            return cls.from_bytes(data, learn, model=model, **options)
         if contents.model._traits != model._traits and alike(contents.model, model):
             contents.model, contents.working = contents.model._changed(traits=model._traits), []
         return cls._revive(contents, learn, options)
@@ -357,6 +396,17 @@ class AdaptiveFilter:
 
     def __repr__(self) -> str:
         return f"<AdaptiveFilter of {self._model.n} states, {self.stats.samples} samples, {self.diagnose().verdict}>"
+
+
+def _nonlinear() -> Any:
+    from streamkf.nonlinear.filter import NonlinearFilter  # which is built on this module
+
+    return NonlinearFilter
+
+
+def _refuse_extra(extra: Any) -> None:
+    if extra is not None:
+        raise InputError("extra must be None unless the model is a Model.nonlinear")
 
 
 def _flag(name: str, value: Any) -> bool:

@@ -1,7 +1,7 @@
 """How a system moves and what its sensors see."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
@@ -189,6 +189,35 @@ class Model:
         if dt not in (None, system.dt):
             raise InputError(f"dt must be the system's own period, {system.dt}, got {dt}")
         return cls(system.A, system.C, B, system.dt)
+
+    @staticmethod
+    def nonlinear(
+        move: Callable[[Array, Array, float], Any],
+        read: Callable[[Array, Array], Any],
+        start: ArrayLike,
+        dt: float,
+        start_std: ArrayLike = 1.0,
+        inputs: int = 0,
+        extras: int = 0,
+        states: Sequence[str] | None = None,
+        *,
+        channels: int | None = None,
+    ) -> "Model":
+        """A system given as two functions, with no Jacobians.
+
+            x(t + dt) = move(x, u, dt) + process noise        y = read(x, extra) + sensor noise
+
+        `start` is the state at the first sample, and `start_std` its doubt: one standard deviation, or one for each
+        state. `dt` is the usual time between samples. `inputs` and `extras` are the lengths of u and extra. `channels`
+        is the number of readings, which is otherwise found by calling `read` with an extra that is made up.
+
+        >>> tank = Model.nonlinear(lambda x, u, dt: x + dt * (u - abs(x) ** 0.5), lambda x, _: x, [4], 0.1, inputs=1)
+        >>> tank.n, tank.m, tank.p
+        (1, 1, 1)
+        """
+        from streamkf.nonlinear.model import NonlinearModel
+
+        return NonlinearModel(move, read, start, dt, start_std, inputs, extras, states, channels)
 
     def with_sensors(self, count: int) -> Self:
         """Return the model as `count` sensors read it. Each but the first adds an offset of its own, which is learned.

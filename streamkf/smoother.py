@@ -13,6 +13,9 @@ from streamkf.filter import AdaptiveFilter
 from streamkf.kernels.advance import MISSING, OK, OUTLIER, PARTIAL, STATUSES, TOO_LATE
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model
+from streamkf.nonlinear import setup as nonlinear
+from streamkf.nonlinear.model import NonlinearModel
+from streamkf.nonlinear.stepper import Stepper
 from streamkf.results import state_frame
 
 if TYPE_CHECKING:
@@ -64,6 +67,7 @@ def smooth(
     seq: ArrayLike | None = None,
     accuracy: ArrayLike | None = None,
     H: ArrayLike | None = None,
+    extra: ArrayLike | None = None,
     **settings: Any,
 ) -> Smoothed:
     """Learn the noise from a whole log, and estimate each sample's state from the samples before and after it.
@@ -78,16 +82,21 @@ def smooth(
     True
     """
     live = AdaptiveFilter(model, **settings)
-    rows = live._rows(y, u, t, seq, accuracy, H)
+    rows = live._rows(y, u, t, seq, accuracy, H, extra)
     order = samples.time_order(model, rows)
     rows = rows if order is None else rows[order]
     late = np.zeros(len(rows), bool)
     for start in range(0, len(rows), _PIECE):
         late[start : start + _PIECE] = live._answer_all(rows[start : start + _PIECE])[live._many.status] == TOO_LATE
 
-    given = {name: settings[name] for name in ("gain", "innovation_cov", "state", "excess_cov") if name in settings}
-    f = setup.fresh(model, live.options, live.learn, **given, traced=True)
-    state, std, passes = np.zeros((len(rows), model.n)), np.zeros((len(rows), model.n)), Passes(f, rows)
+    if isinstance(model, NonlinearModel):
+        f = nonlinear.fresh(model, live.options, live._memory.survey.start, traced=True)
+        passes = Passes(f, rows, lambda memory: Stepper(model, memory).advance)
+    else:
+        given = {name: settings[name] for name in ("gain", "innovation_cov", "state", "excess_cov") if name in settings}
+        f = setup.fresh(model, live.options, live.learn, **given, traced=True)
+        passes = Passes(f, rows)
+    state, std = np.zeros((len(rows), model.n)), np.zeros((len(rows), model.n))
     known, scaled = passes.smooth(state, std) if len(rows) else np.zeros((2, model.n), bool)
     np.sqrt(np.maximum(std, 0.0, out=std), out=std)
     state[:, ~known], std[:, ~scaled] = 0.0, np.nan

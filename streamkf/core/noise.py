@@ -68,12 +68,16 @@ def _gather(f: Memory, model: Model) -> Noise:
         else:
             Q[inside], predicted[inside] = scale * steady.Q, scale * steady.P
             P[inside] = scale * (steady.P - steady.Kt.T @ steady.HP)
-        # A variance is known if its logarithm is, or if it is only too small to show.
-        information = block.noise.information
-        doubt = np.sqrt(np.diag(np.linalg.inv(information + RANK_TOLERANCE * np.eye(len(theta)))))
-        known = (doubt < 2 * MOST_DOUBT) | (doubt**2 * np.diag(information) < 1 / MOST_DOUBT_OF_R)
-        identifiable &= bool(known.all() and (doubt[g : g + m] < MOST_DOUBT_OF_R).all())
+        identifiable &= is_identifiable(block)
     return Noise(Q, np.diag(R), P, predicted, identifiable)
+
+
+def is_identifiable(block: Block) -> bool:
+    """Tell whether a bank knows its noise. A variance is known if its logarithm is, or if it is too small to show."""
+    information, g, m = block.noise.information, len(block.plant.role), len(block.plant.channels)
+    doubt = np.sqrt(np.diag(np.linalg.inv(information + RANK_TOLERANCE * np.eye(len(information)))))
+    known = (doubt < 2 * MOST_DOUBT) | (doubt**2 * np.diag(information) < 1 / MOST_DOUBT_OF_R)
+    return bool(known.all() and (doubt[g : g + m] < MOST_DOUBT_OF_R).all())
 
 
 def fit_block(f: Memory, block: Block, model: Model) -> None:

@@ -8,7 +8,7 @@ Only the notes are kept for the whole log. Traces and tapes are far wider, and a
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,16 @@ UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSU
 
 
 class Passes:
-    """One log on its way through the passes. `f` is a new filter that leaves traces."""
+    """One log on its way through the passes. `f` is a new filter that leaves traces.
 
-    def __init__(self, f: Memory, rows: Array) -> None:
+    `entry` returns what answers rows for a memory, where that is not the kernel itself.
+    """
+
+    def __init__(self, f: Memory, rows: Array, entry: Callable[[Memory], Callable[..., int]] | None = None) -> None:
+        self._entry = entry or (lambda _: advance.load())
         self._new, self._rows, self._answer = f, rows, 2 * len(f.track.x) + 3 * len(f.work.y) + 1
         blocks = f.children()
-        sizes = [trace_sizes(len(b.filters.x), len(b.plant.channels), len(f.track.u), len(b.filters.q)) for b in blocks]
+        sizes = [trace_sizes(len(b.filters.x), len(b.plant.channels), len(b.plant.Bt), len(b.filters.q)) for b in blocks]
         self._width = self._answer
         for block, (_, width) in zip(blocks, sizes, strict=True):
             block.trace.start, self._width = self._width, self._width + width
@@ -66,7 +70,7 @@ class Passes:
                 if self._has_learned(f, start + self._piece):
                     break
             self._rewind(f)
-            if f.settings.judging:
+            if f.settings.judging and not f.settings.nonlinear:
                 self._find_start(f)
         pieces, known = self._take_notes(f, self._rows), np.ones((2, state.shape[1]), bool)
         for block, notes in zip(f.children(), pieces, strict=True):
@@ -121,9 +125,9 @@ class Passes:
         return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
 
     def _run(self, f: Memory, rows: Array, answers: Array, traced: bool) -> None:
-        f.settings.traced, done = traced, 0
+        f.settings.traced, done, entry = traced, 0, self._entry(f)
         while done < len(rows):
-            done += abs(advance.load()(f.buffer, rows[done : done + self._at_once], answers[done:]))
+            done += abs(entry(f.buffer, rows[done : done + self._at_once], answers[done:]))
 
     def _rewind(self, f: Memory) -> None:
         """Go back to the start of the log, with all that has been learned."""

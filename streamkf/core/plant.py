@@ -14,6 +14,8 @@ from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.control import RICCATI
 from streamkf.kernels.memory import Block, Memory, block_sizes, memory_sizes, trace_room
+from streamkf.kernels.nonlinear.tangent import tangent_sizes
+from streamkf.kernels.smoothing.trace import tangent_width
 from streamkf.model import Model
 
 VAGUE = 1e6  # a vague start, as a multiple of the error variances of a fast filter
@@ -57,12 +59,13 @@ def split(model: Model, G: Array | None, counters: NDArray[np.bool_]) -> list[Pa
 
 def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, window: int, details: int) -> Memory:
     """Return a memory with the model written in. The ladders are still to come."""
-    layouts = []
+    layouts, nonlinear, extras = [], model._traits.nonlinear, model._traits.extras or 0
     for part in parts:
         (m, d), g = part.H.shape, len(part.role)
-        sizes = block_sizes(d, m, model.p, g, m * correlated)
+        sizes = block_sizes(d, m, model.p + tangent_width(d, g) * (nonlinear and traced), g, m * correlated)
         layouts.append(Layout(Block, sizes | {name: size * traced for name, size in trace_room(sizes).items()}))
     sizes = memory_sizes(model.n, model.m, model.p, len(parts)) | {"w": window, "details": details}
+    sizes |= {name: size * nonlinear for name, size in tangent_sizes(d, m, model.p, g, extras).items()}
     f = Memory(Layout(Memory, sizes, layouts))
     system = f.system
     system.A[:], system.At[:], system.H[:], system.Ht[:] = model.A, model.A.T, model.H, model.H.T
@@ -75,11 +78,11 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
         plant.states[:], plant.channels[:], plant.H[:], plant.role[:] = part.states, part.channels, part.H, part.role
         plant.reach[:] = np.where(part.H.any(axis=1), (part.H**2).sum(axis=1), 1.0)
         system.redundant[b] = m > 1 and np.linalg.matrix_rank(part.H / np.sqrt(plant.reach)[:, None]) < m
-        plant.At[:d, :d], plant.Bt[:, :d], plant.Gt[:, :d] = part.A.T, B[part.states].T, part.G.T
+        plant.At[:d, :d], plant.Bt[: model.p, :d], plant.Gt[:, :d] = part.A.T, B[part.states].T, part.G.T
         if part.F is not None:
             plant.At[:d, :d], plant.speed = part.F.T, np.abs(np.linalg.eigvals(part.F)).max(initial=0.0)
             plant.terms = next((k for k in range(1, d + 1) if not np.linalg.matrix_power(part.F, k).any()), d + SERIES)
-            plant.Bt[:, :d] = _continuous_inputs(model, part.states, part.F).T
+            plant.Bt[: model.p, :d] = _continuous_inputs(model, part.states, part.F).T
         plant.identity[:] = np.eye(len(plant.identity))
         plant.sensors[:] = np.eye(m, len(block.noise.theta), len(block.filters.q))
         plant.white[:], plant.white[WALK] = 1.0, WALK_NOISE

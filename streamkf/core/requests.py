@@ -5,6 +5,7 @@ import numpy as np
 from streamkf.kernels.advance import advance
 from streamkf.kernels.control import PUBLISH
 from streamkf.kernels.memory import Memory
+from streamkf.nonlinear.view import publish
 
 _NO_ROWS = np.empty((0, 0))
 
@@ -21,6 +22,9 @@ def published(f: Memory) -> Memory:
     if f.form.fixed:
         return f
     view = f.clone()
+    if view.settings.nonlinear:
+        publish(view)
+        return view
     block = view.children()[0]
     if not block.plant.regression:
         ask(view, PUBLISH)

@@ -91,7 +91,19 @@ def bare_rows(model: Model, y: Any) -> Array:
 
 def with_extras(model: Model, f: Memory, rows: Array, accuracy: Any, H: Any, single: bool) -> Array:
     """Return the rows with their accuracies, and with their own H if they bring one."""
-    (m, n), count, columns = model.H.shape, len(rows), [rows]
+    (m, n), count = model.H.shape, len(rows)
+    columns = [rows, accuracies(accuracy, count, m, single)]
+    if H is not None:
+        columns.append(_own_H(model, f, rows, as_floats("H", _blanks_filled(H)), single).reshape(count, m * n))
+    if model._traits.regression:
+        lacking = ~np.isnan(rows[:, 0]) & (True if H is None else np.isnan(columns[-1][:, 0]))
+        if lacking.any():
+            raise InputError("H must give a regression its regressors with every reading, got None")
+    return np.hstack(columns)
+
+
+def accuracies(accuracy: Any, count: int, m: int, single: bool) -> Array:
+    """Return the stated accuracies as (count, m), with NaN where there is none."""
     stated = as_floats("accuracy", _blanks_filled(accuracy))
     shapes = [(), (1,), (m,)] if single else [(), (count,), (count, 1), (count, m), (m,)]
     if stated.shape not in shapes:
@@ -101,14 +113,7 @@ def with_extras(model: Model, f: Memory, rows: Array, accuracy: Any, H: Any, sin
     if (bad := (stated <= 0) | (stated >= LARGEST)).any():
         row = f" in row {np.argwhere(bad)[0, 0]}" * (not single)
         raise InputError(f"accuracy must be a standard deviation above 0, or empty, got {stated[bad][0]}{row}")
-    columns.append(stated)
-    if H is not None:
-        columns.append(_own_H(model, f, rows, as_floats("H", _blanks_filled(H)), single).reshape(count, m * n))
-    if model._traits.regression:
-        lacking = ~np.isnan(rows[:, 0]) & (True if H is None else np.isnan(columns[-1][:, 0]))
-        if lacking.any():
-            raise InputError("H must give a regression its regressors with every reading, got None")
-    return np.hstack(columns)
+    return stated
 
 
 def _blanks_filled(value: Any) -> Any:
@@ -177,7 +182,8 @@ def _extras(model: Model, u: Any, t: Any, seq: Any) -> tuple[tuple[str, Any, int
 
 def _require_B(model: Model, u: Any) -> None:
     if u is not None and not model.p:
-        raise InputError(f"u must be None, since the model has no B, got {reprlib.repr(u)}")
+        lacking = "inputs" if model._traits.nonlinear else "B"
+        raise InputError(f"u must be None, since the model has no {lacking}, got {reprlib.repr(u)}")
 
 
 def _table(name: str, value: Any, rows: int | None, columns: int) -> Array:

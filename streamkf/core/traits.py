@@ -22,12 +22,18 @@ class Traits:
     quiet: tuple[bool, ...] = ()  # for each column of G: it is a slow change of shape, and takes no part in manoeuvres
     regression: bool = False
     correlated: bool = False
+    extras: int | None = None  # only a nonlinear model has a number here: the length of its `extra`
     gps: bool = False  # the channels are a fix's place in space: see `gps.py`
 
     @classmethod
     def of(cls, F: ArrayLike, B: ArrayLike | None = None, G: ArrayLike | None = None) -> Self:
         """Return the traits of a continuous model."""
         return cls(_rows(F), None if B is None else _rows(B), None if G is None else _rows(G))
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether the model is given as functions, or stands in for one that is."""
+        return self.extras is not None
 
     def quiet_sources(self) -> tuple[bool, ...]:
         """Return `quiet` in full."""

@@ -30,6 +30,7 @@ from streamkf.kernels.learning.learn import observe
 from streamkf.kernels.learning.scoring import step_is_due
 from streamkf.kernels.learning.sentinel import ALERT, is_suspect
 from streamkf.kernels.memory import Block, Memory, attach
+from streamkf.kernels.nonlinear.extended import BEGIN, after_prediction, attend, before_prediction
 from streamkf.kernels.smoothing.trace import close_traces, open_traces
 from streamkf.kernels.tracking.bars import write_bars
 from streamkf.kernels.tracking.clock import LATE, UNKNOWN, UNSTAMPED, periods_since_last
@@ -54,7 +55,7 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
     work, m, p = f.work, len(f.work.y), len(f.track.u)
     if work.request:
         request, work.request = work.request, 0
-        return int(control(f, request, work.argument))
+        return int(control(f, request, work.argument) if request < BEGIN else attend(f, request, work.argument))
     work.paused = work.own_H = False
     for row in range(len(samples)):
         sample, answer = samples[row], answers[row]
@@ -63,7 +64,7 @@ def _advance(buffer: Array, samples: Array, answers: Array) -> int:
         bare, periods = len(sample) == m, 1.0
         t, seq = (math.nan, math.nan) if bare else (sample[m + p], sample[m + p + 1])
         if not (math.isnan(t) and math.isnan(seq) and f.clock.source == UNSTAMPED):
-            periods = periods_since_last(f, t, seq)
+            periods = f.probes.periods if f.settings.nonlinear else periods_since_last(f, t, seq)
         if f.settings.traced:
             open_traces(f, periods)
         if periods == LATE:
@@ -140,7 +141,12 @@ def _filter(f: Memory, answer: Array) -> None:
 @kernel
 def _move_on(f: Memory, periods: float, extras: Array) -> None:
     """Bring the filter to the sample's time, and take what the sample brings beside its readings."""
-    _move(f, periods, extras)
+    if f.settings.nonlinear:
+        _predict_banks(f, before_prediction(f, extras))
+        after_prediction(f)
+        _predict_banks(f, 0.0)
+    else:
+        _move(f, periods, extras)
 
 
 @forked

@@ -5,8 +5,8 @@ state with the rest, such as one axis of a tracker. Within one, n and m are its 
 and the rest are lasting sensor errors. It has k sources of noise, g of them in the model, and K parameters.
 
 `system`, `settings` and `plant` follow from the model and the options, and `core/setup.py` writes them. `work`,
-`transition` and `riccati` are scratch. `trace` and `smoother` have no room except in a smoother's filter.
-All other parts are saved.
+`transition`, `riccati` and `probes` are scratch. `trace` and `smoother` have no room except in a smoother's filter,
+and `probes`, `tangent` and `survey` none except for a nonlinear model. All other parts are saved.
 """
 
 from typing import ClassVar, Self
@@ -32,6 +32,8 @@ from streamkf.kernels.learning.scoring import Noise
 from streamkf.kernels.learning.sensitivity import Sensitivity
 from streamkf.kernels.learning.sentinel import Sentinel
 from streamkf.kernels.learning.window import Rows, Window, rows_in_use
+from streamkf.kernels.nonlinear.extended import Survey
+from streamkf.kernels.nonlinear.tangent import Probes, Tangent
 from streamkf.kernels.smoothing.linear import Smoother
 from streamkf.kernels.smoothing.trace import Trace, trace_sizes
 from streamkf.kernels.tracking.bars import Floor
@@ -87,6 +89,7 @@ class Settings(Record):
     may_fix: int = whole()  # a constant gain can serve this stream
     error_bars: int = whole()
     traced: int = whole()  # every answer goes on with the blocks' traces, for a smoother
+    nonlinear: int = whole()  # Python works out each sample's time, A and H beforehand
     timing: int = whole()
     hop: int = whole()  # 0: chosen by the learner
     plain_batch: int = whole()  # trajectories in one of the paper's steps; 0 with the default learner
@@ -107,6 +110,7 @@ class Work(Record):
     present: Wholes = whole("m")
     H: Array = padded("m", "n")  # this sample's own,
     own_H: int = whole()  # if it brought one
+    offset: Array = real("m")  # what is then read at x = 0
     e: Array = padded("m")  # the innovation, 0 where not present
     z: Array = padded("m")  # the same, whitened
     variance: Array = real("m")  # the diagonal of F, the innovation's covariance
@@ -160,6 +164,7 @@ class Plant(Record):
     role: Wholes = whole("g")
     lasting: int = whole()  # some source enters a state that does not decay
     regression: int = whole()  # every sample brings its H, whose columns have any units
+    nonlinear: int = whole()  # then `most` is the q above which the prior leans down
     averaged: float = real()  # periods over which readings are averaged before they are used
 
 
@@ -209,6 +214,9 @@ class Memory(Record):
     events: Events = part(Events)
     window: Window = part(Window)
     rows: Rows = part(Rows)
+    probes: Probes = part(Probes)
+    tangent: Tangent = part(Tangent)
+    survey: Survey = part(Survey)
 
     def take(self, other: Self) -> None:
         """Become a copy of a filter with the same layout."""

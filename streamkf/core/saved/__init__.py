@@ -63,16 +63,16 @@ class Contents:
 
 
 def pack(
-    f: Memory, view: Memory, model: Model, options: Options, optimizer: dict[str, Any], more: list[Arrays]
+    f: Memory, view: Memory, model: Model, options: Options, optimizer: dict[str, Any], more: list[Arrays], kept: Named | None = None
 ) -> bytes:
-    """Return the bytes of a filter whose published form is `view`. `more` is further working state."""
+    """Return the bytes of a filter whose published form is `view`. `more` is further working state, and `kept` lasting."""
     saved = Saved(
         _encode_model(model, model.states, model._traits),
         options,
         bool(f.settings.learns_gain),
         bool(f.settings.learns_cov),
         optimizer,
-        lasting.gather(view),
+        Arrays.of(lasting.gather(view).named() | kept) if kept else lasting.gather(view),
         working.REVISION,
         working.gather(f) + more,
     )

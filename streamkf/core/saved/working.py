@@ -11,7 +11,7 @@ from streamkf.kernels.learning.window import rows_in_use
 from streamkf.kernels.memory import Memory
 
 REVISION = 2  # raise it when a field changes its meaning but keeps its name and shape
-_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati", "trace", "smoother"}
+_NOT_SAVED = {"system", "settings", "work", "rows", "plant", "transition", "riccati", "trace", "smoother", "probes"}
 
 
 @lru_cache(maxsize=64)
@@ -19,7 +19,7 @@ def _selection(layout: Layout, asleep: bool) -> Selection:
     """Banks that are `asleep`, or dozing, will wake as copies of their calm filters, so only those are saved."""
     fields = {}
     for name, whole, words in places(layout):
-        if (part := name.split(".")[-2]) not in _NOT_SAVED:
+        if (part := name.split(".")[-2]) not in _NOT_SAVED and words.size:
             fields[name] = whole, words[..., CALM] if asleep and part == "filters" else words
     return Selection(fields, deflated=True)
 

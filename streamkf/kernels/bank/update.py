@@ -42,6 +42,7 @@ from streamkf.kernels.learning.sensitivity import (
     forget_sensitivity,
     predict_sensitivity,
 )
+from streamkf.kernels.nonlinear.sensors import size_sensor
 from streamkf.kernels.smoothing.trace import RESTARTED, trace_reading
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
 
@@ -274,7 +275,10 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
         telling = False
-        size_up(block, j)
+        if block.plant.nonlinear:
+            size_sensor(block, j)
+        else:
+            size_up(block, j)
 
     lead = block.weights.lead
     z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
@@ -305,9 +309,11 @@ def _teaches_calm(block: Block) -> bool:
 def _note_spacing(block: Block, j: int) -> None:
     """Follow the usual time between a channel's readings. One long gap says little of that."""
     progress, spacing = block.progress, block.noise.spacing
+    if not progress.waited[j]:  # several readings at one time
+        return
     if progress.placed[j] > 1 or progress.samples > CONTEST[1]:
         spacing[j] += (min(progress.waited[j], 4 * spacing[j]) - spacing[j]) / min(progress.placed[j] + 1, CONTEST[0])
-    elif progress.waited[j]:
+    else:
         spacing[j] = progress.waited[j]
     if not progress.adopted:
         _rule_out_fast_rungs(block)
@@ -327,6 +333,7 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
     plant, filters, progress, h, rest = block.plant, block.filters, block.progress, block.work.h, block.work.rest
     channel, d, lead = plant.channels[j], len(plant.states), block.weights.lead
     if f.work.own_H:
+        y -= f.work.offset[channel]
         for i in range(d):
             h[i] = f.work.H[channel, plant.states[i]]
         if plant.regression and not progress.adopted:

@@ -203,6 +203,8 @@ def _lean(f: Memory, block: Block) -> None:
         slope[source] = 2 * LEAN / math.sqrt(sparsity(block)) if plant.role[source] == INTEGRATING else LEAN
         if plant.role[source] == DECAYING:
             slope[source] = (LEAN + TIE * centre) / decaying - TIE * math.log(theta[source])
+        if plant.nonlinear and theta[source] > plant.most[source]:  # a state may be out of sight for any time
+            slope[source] = -LEAN
     lean = LEAN
     if not plant.lasting:  # then the outputs may not tell process noise from the sensors' either
         for j in range(m):

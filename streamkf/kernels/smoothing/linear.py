@@ -125,7 +125,9 @@ def _predict(block: Block, noted: Array) -> None:
     assign(s.At, 1.0, block.plant.identity)
     first, left = (periods, int(periods > 0)) if block.plant.terms else (1.0, int(periods))
     moved = False
-    if left and step.periods != first:
+    if block.plant.nonlinear:
+        _take_tangent(block, noted, periods)
+    elif left and step.periods != first:
         set_transition(block, first)
     while left:
         if left & 1:
@@ -141,10 +143,26 @@ def _predict(block: Block, noted: Array) -> None:
         left >>= 1
         if left:
             double(block)
+    for i in range(len(block.plant.states) * (block.plant.nonlinear and moved)):
+        s.x[i] += s.origin[i]
     multiply(s.M1, s.before, s.At)
     if s.fading != 1:
         add_product(s.Q, s.Q, min(s.fading**periods, FADED) - 1, s.At.T, s.M1)
     add_product(s.P, s.Q, 1.0, s.At.T, s.M1)
+
+
+@kernel
+def _take_tangent(block: Block, noted: Array, periods: float) -> None:
+    """Take the noted transition of a nonlinear model, with x as its distance from `around`, and `moved` as origin."""
+    s, step, d, g = block.smoother, block.transition, len(block.plant.states), len(block.plant.Gt)
+    tangent = noted[channel_at(block, 0) - d * (2 + d + g * d) :]
+    set_transition(block, periods)
+    for i in range(d):
+        s.x[i], s.origin[i] = s.x[i] - tangent[i] * (periods > 0), tangent[d + i]
+        for k in range(d):
+            step.At[i, k] = tangent[(2 + i) * d + k]
+            for source in range(g):
+                step.U[source, i, k] = tangent[(2 + (1 + source) * d + i) * d + k]
 
 
 @kernel

@@ -5,6 +5,7 @@ A block's trace is one row of numbers. Its head is filled in as the sample goes 
     head    periods, restarted, vague, u, then for each channel [y, R, jump, h], then q
     packs   own, leavers, precision, dof, then for all channels wrong, jumped and louder, then the burst, then q
 
+For a nonlinear model, u goes on with the tangent: around, moved, Aᵀ, and each source's U.
 `hindsight.py` works out each `jump` and the head's q from the packs. The head alone is then the sample's notes.
 """
 
@@ -38,6 +39,11 @@ def trace_sizes(n: int, m: int, p: int, k: int) -> tuple[int, int]:
     """Return the width of a block's head, and of its whole row."""
     head = INPUTS + p + m * (ROW + n) + k
     return head, head + LANES * (MARKS + 3 * m + 1 + k)
+
+
+def tangent_width(d: int, g: int) -> int:
+    """Return how many numbers a nonlinear model's tangent takes."""
+    return d * (2 + d + g * d)
 
 
 @inlined

@@ -50,7 +50,7 @@ def innovate(f: Memory) -> None:
     work, expected = f.work, f.work.m1
     transform(expected, f.track.x, f.system.Ht)
     for j in range(len(work.y)):
-        work.e[j] = work.y[j] - (dot(work.H[j], f.track.x) if work.own_H else expected[j])
+        work.e[j] = work.y[j] - (dot(work.H[j], f.track.x) + work.offset[j] if work.own_H else expected[j])
 
 
 @inlined

@@ -30,7 +30,8 @@ class Unwinding(Record):
 @kernel
 def unwind(f: Memory, j: int, y: float) -> float:
     """Return the reading on the filter's unbroken scale."""
-    period, expected = f.settings.wrap[j], dot(f.work.H[j] if f.work.own_H else f.system.H[j], f.track.x)
+    period = f.settings.wrap[j]
+    expected = dot(f.work.H[j] if f.work.own_H else f.system.H[j], f.track.x) + f.work.offset[j]
     if period:
         f.unwinding.signed[j] |= y < 0
         turns = (expected - y) / period if abs(expected - y) < period * MOST_TURNS else 0.0

@@ -1,0 +1,1 @@
+"""Models given as two functions. Python calls those, and the kernels filter with each sample's linearisation."""

@@ -1,0 +1,3 @@
+from streamkf.core import diagnosis
+def diagnose(f, stepper):
+    return diagnosis.diagnose(f)

@@ -1,0 +1,74 @@
+"""A nonlinear model's ladder, which is built again now and then from what the readings have shown of each state.
+
+As in `core/ladder.py`, all sources of a rung show equally in the readings over that rung's memory. For bandwidth b,
+
+    seen = Σ exp(-b k) gᵀ Aᵏᵀ Hᵀ R⁻¹ H Aᵏ g        q = b / (sources × seen)
+
+A state may be nearly out of sight, as a robot's heading is while it stands. So no source may move a state, within a
+memory, by more than it has been seen to range, or than its doubt at the start.
+"""
+
+import numpy as np
+
+from streamkf.core.arrays import Array
+from streamkf.core.requests import ask
+from streamkf.kernels.bank.ladder import BANDWIDTHS
+from streamkf.kernels.learning.scoring import FIRST_RUNG_GUESS
+from streamkf.kernels.memory import Memory
+from streamkf.kernels.nonlinear.extended import RUNGS
+from streamkf.kernels.tracking.readings import LARGEST, SMALLEST
+
+BUILDS = 8  # the last ones, over which `seen` is a mean
+EARLY, SELDOM = 8, 256  # it is built after each 1 / EARLY of the samples so far, and at least once in SELDOM
+DOUBLINGS = 14  # which sum over several memories of the slowest rung
+LEANED = 1e-3  # of a state's squared range: the largest q that the prior leans toward, with nothing to tell otherwise
+VAGUE = 100.0  # the variance of a state that is unknown, over its squared range
+_RATES = np.array(BANDWIDTHS)
+import os
+CAP=float(os.environ.get("CAP",1)); LEANED=float(os.environ.get("LEANED",LEANED))
+
+
+def rebuild(f: Memory) -> None:
+    """Build the ladder for the sensors' noise as it is now."""
+    survey, block = f.survey, f.children()[0]
+    noise, Gt, precision = block.noise, block.plant.Gt[:, : len(survey.start)], block.filters.precision[block.weights.lead]
+    (m, g, _), k, readings = survey.seen.shape, len(block.filters.q), survey.readings
+    survey.builds += 1
+    survey.due = min(readings.sum() / EARLY, SELDOM * m) * (not noise.young[readings > 0].any())
+    with np.errstate(all="ignore"):
+        seen = np.nan_to_num(_seen(f.tangent.At, survey.shown, Gt), posinf=LARGEST)
+        survey.seen += (seen - survey.seen) / min(survey.builds, BUILDS)
+        survey.reach = noise.theta[k : k + m] + (noise.theta[g:k] if k > g else 0.0)
+        weights = 1 / (survey.reach * f.readings.deviation**2 * np.maximum(noise.spacing, 1.0))
+        free = _RATES * np.exp(_RATES / 2) / (g * np.tensordot(weights, survey.seen, 1))
+        ranges = np.maximum(survey.start_variance, survey.extent**2) * precision
+        room = np.min(ranges / Gt**2, axis=1, where=(Gt != 0) & (ranges > 0), initial=np.inf)
+        # If even the state that shows best would be held back, the start was only known better than it is seen.
+        needed = np.nan_to_num(free[:, FIRST_RUNG_GUESS] / _RATES[FIRST_RUNG_GUESS] / room, nan=np.inf, posinf=np.inf)
+        room *= max(np.min(needed, where=needed > 0, initial=np.inf), 1.0) if ((needed > 0) & (needed < np.inf)).any() else 1.0
+        ladder = np.minimum(free, CAP * room[:, None] * _RATES)
+        survey.ladder = np.clip(np.where(ladder < np.inf, ladder, 0.0), SMALLEST, LARGEST)
+        survey.ceiling = np.minimum(LEANED * room, survey.ladder[:, -1])
+        survey.vague = VAGUE * np.maximum(np.maximum(ranges, survey.ladder[:, -1] @ Gt**2), SMALLEST)
+    if not block.progress.adopted:
+        noise.theta[:g] = survey.ladder[:, FIRST_RUNG_GUESS]
+    install(f)
+    noise.level = 1.0
+    ask(f, RUNGS)
+
+
+def install(f: Memory) -> None:
+    """Copy what has been built to where the bank looks for it, which is not saved."""
+    survey, plant = f.survey, f.children()[0].plant
+    plant.ladder, plant.reach, plant.most, plant.vague = survey.ladder, survey.reach, survey.ceiling, survey.vague
+
+
+def _seen(At: Array, shown: Array, Gt: Array) -> Array:
+    """Return (channels, sources, rungs), for sensors of variance 1."""
+    power = np.exp(-_RATES / 2)[:, None, None] * At / max(np.abs(np.linalg.eigvals(At)).max(), 1.0)
+    # However fast the rung, a source that takes some periods to reach a reading must be given those.
+    power[_RATES > 0.3] *= np.exp((_RATES[_RATES > 0.3] - 0.3) / 2)[:, None, None]
+    gramian = np.broadcast_to(shown[:, None], (len(shown), *power.shape))
+    for _ in range(DOUBLINGS):
+        gramian, power = gramian + power @ gramian @ power.transpose(0, 2, 1), power @ power
+    return np.maximum(np.einsum("si,mrik,sk->msr", Gt, gramian, Gt), 0.0)
