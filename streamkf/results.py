@@ -25,6 +25,7 @@ Cause = Literal[
     "correlated error",
     "uneven times",
     "stuck sensor",
+    "diverged",
 ]
 _STATUSES = np.array(STATUSES)
 

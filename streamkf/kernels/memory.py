@@ -6,7 +6,7 @@ and the rest are lasting sensor errors. It has k sources of noise, g of them in 
 
 `system`, `settings` and `plant` follow from the model and the options, and `core/setup.py` writes them. `work`,
 `transition`, `riccati` and `probes` are scratch. `trace` and `smoother` have no room except in a smoother's filter,
-and `probes`, `tangent` and `survey` none except for a nonlinear model. All other parts are saved.
+and the parts from `probes` on have none except for a nonlinear model. All other parts are saved.
 """
 
 from typing import ClassVar, Self
@@ -32,6 +32,7 @@ from streamkf.kernels.learning.scoring import Noise
 from streamkf.kernels.learning.sensitivity import Sensitivity
 from streamkf.kernels.learning.sentinel import Sentinel
 from streamkf.kernels.learning.window import Rows, Window, rows_in_use
+from streamkf.kernels.nonlinear.divergence import Divergence
 from streamkf.kernels.nonlinear.extended import Survey
 from streamkf.kernels.nonlinear.tangent import Probes, Tangent
 from streamkf.kernels.smoothing.linear import Smoother
@@ -217,6 +218,7 @@ class Memory(Record):
     probes: Probes = part(Probes)
     tangent: Tangent = part(Tangent)
     survey: Survey = part(Survey)
+    divergence: Divergence = part(Divergence)
 
     def take(self, other: Self) -> None:
         """Become a copy of a filter with the same layout."""

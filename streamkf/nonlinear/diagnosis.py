@@ -1,3 +1,28 @@
+"""The verdict on a nonlinear model's filter: that on any other, unless it has diverged."""
+
+from dataclasses import replace
+
 from streamkf.core import diagnosis
-def diagnose(f, stepper):
-    return diagnosis.diagnose(f)
+from streamkf.kernels.memory import Memory
+from streamkf.nonlinear.stepper import Stepper
+from streamkf.results import Diagnosis
+
+MISSED, BROKEN = 0.4, 0.25  # the shares of recent readings, in the terms of `kernels/nonlinear/divergence.py`
+FAILURES = 3  # samples in a row
+_REMEDY = "Check move and read, their signs and units, and that start is within start_std of the truth."
+
+
+def diagnose(f: Memory, stepper: Stepper) -> Diagnosis:
+    """Judge the filter, and the calls of its functions."""
+    found, own = diagnosis.diagnose(f), f.divergence
+    if stepper.failures >= FAILURES:
+        advice = f"The last {stepper.failures} samples were refused, so the estimate stands still: {stepper.failure}."
+    elif own.missed.max() > MISSED:
+        advice = f"The filter has diverged: it predicts channel {own.missed.argmax()} worse than its mean does. {_REMEDY}"
+    elif own.broken.max() > BROKEN:
+        advice = f"The filter has diverged: channel {own.broken.argmax()} does not follow its corrections. {_REMEDY}"
+    elif found.cause == "missing dynamics":
+        return replace(found, advice=f"{found.advice.partition('. ')[0]}. {_REMEDY}")
+    else:
+        return found
+    return replace(found, verdict="model does not fit", usable=False, cause="diverged", advice=advice)

@@ -66,6 +66,13 @@ class Function:
             self.require_finite(value, True, x, given, *rest)
         return value
 
+    def attempt(self, x: Array, given: Array) -> None:
+        """Put the value at one point into the table's first row, or NaN if there is none."""
+        try:
+            self.tabulate(x[None], given)
+        except FunctionError:
+            self.values[0] = math.nan
+
     def require_finite(self, value: Array, needed: NDArray[np.bool_] | bool, *arguments: Any) -> None:
         """Refuse a value whose `needed` entries are no usable numbers."""
         if (needed & ~(np.abs(value) < LARGEST)).any():

@@ -61,6 +61,8 @@ def start_again(f: Memory, new: Memory) -> None:
     """Go back to the start of `new`, a new filter, with all that is known of the noise."""
     setup.start_again(f, new)
     f.tangent.sighted = 0
+    for name, _ in type(f.divergence).fields():
+        setattr(f.divergence, name, 0.0)
     ask(f, PLACE)
 
 

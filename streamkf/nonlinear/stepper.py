@@ -1,9 +1,9 @@
 """One sample's way between the user's functions and the kernels.
 
-    the clock → `move` around the estimate → `read` around the prediction → the filter → `move` once more
+    the clock → `move` around the estimate → `read` around the prediction → the filter → both once more
 
-The last call shows that the next sample can start from this one's state and input. If any call fails, the memory is
-put back as it was.
+Those last calls show whether the correction did what H promised, and that the next sample can start from this one's
+state and input. If the sample fails, the memory is put back as it was.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.kernels.advance import advance
 from streamkf.kernels.memory import Memory
-from streamkf.kernels.nonlinear.extended import BEGIN, CHECKED_MOVED, CHECKED_READ, MOVED, READ
+from streamkf.kernels.nonlinear.extended import BEGIN, CHECKED_MOVED, CHECKED_READ, JUDGE, MOVED, READ
 from streamkf.nonlinear import rungs
 from streamkf.nonlinear.functions import Function, FunctionError
 from streamkf.nonlinear.model import NonlinearModel
@@ -68,9 +68,12 @@ class Stepper:
             for _ in range(pieces):
                 self.move(self._u, span / pieces)
         unread = [y != y for y in self._y.tolist()]
-        if reals[_PERIODS] >= 0 and not all(unread):
+        if read := reals[_PERIODS] >= 0 and not all(unread):
             self.read()
         self._kernel(self._buffer, self._row, answer)
+        if read:
+            self._read.attempt(self._state, self._extra)
+            self._ask(JUDGE)
         if True in unread:
             answer[0, self._stds][unread] = math.nan
         self._next[:] = self._move.at(self._state, self._u, self._dt)

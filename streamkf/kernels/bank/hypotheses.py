@@ -75,7 +75,10 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     """Return each filter's density of the reading, right or wrong, and whether it is likelier right."""
     filters, weights, run, first = block.filters, block.weights, block.filters.run[j], block.filters.first[j]
     followers = where(run > 0.0, 0.0, weights.weight)
-    followed = total(followers * right) / total(followers)
+    if total(followers) > 0:
+        followed = total(followers * right) / total(followers)
+    else:  # with several channels, the mixing may have replaced them all
+        followed = BROAD / math.sqrt(lane(square, weights.lead))
     longest = where((filters.e - first) * (filters.e - first) < FLAT**2 * first * first, LONGEST_GLITCH, HELD)
     rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
     chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)

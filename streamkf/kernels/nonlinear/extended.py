@@ -11,10 +11,11 @@ from streamkf.kernels.bank.ladder import bandwidths, sensor_variance, set_ladder
 from streamkf.kernels.bank.transition import set_transition
 from streamkf.kernels.bank.update import lose, start_block
 from streamkf.kernels.compiler.jit import inlined, kernel
-from streamkf.kernels.compiler.record import Array, Record, child, real, whole
+from streamkf.kernels.compiler.record import Array, Record, Wholes, child, real, whole
 from streamkf.kernels.compiler.simd import broadcast, cells, lane, minimum, sqrt, total
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
+from streamkf.kernels.nonlinear.divergence import judge
 from streamkf.kernels.nonlinear.sensors import UNHEARD
 from streamkf.kernels.nonlinear.tangent import begin_moves, take_moves, take_reads
 from streamkf.kernels.smoothing.trace import INPUTS, RESTARTED
@@ -24,7 +25,7 @@ from streamkf.kernels.tracking.readings import state_accuracy
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
-BEGIN, MOVED, READ, CHECKED_MOVED, CHECKED_READ, PLACE, RUNGS = range(101, 108)
+BEGIN, MOVED, READ, CHECKED_MOVED, CHECKED_READ, JUDGE, PLACE, RUNGS = range(101, 109)
 LONGEST_GAP = 5000.0  # periods that the state is moved through. After more, it is taken up again from there.
 LIKELIEST = 0.1  # the bandwidth that answers until readings have told the rungs apart
 SHOWN_MEMORY = 200.0  # readings
@@ -40,6 +41,9 @@ class Survey(Record):
     shown: Array = real("channels", "states", "states")  # the recent mean of hᵀ h
     due: float = real()  # the count of all readings at which it is built again
     builds: int = whole()
+    At: Array = real("states", "states")  # at the last of those
+    H: Array = real("channels", "states")
+    bent: Wholes = whole("states")  # its column of A or H has changed, so it does not act linearly
     seen: Array = real("channels", "sources", "rungs")
     ladder: Array = real("sources", "rungs")
     reach: Array = real("channels")
@@ -54,6 +58,7 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     BEGIN   time the sample in `probes`, and lay out points around the estimate
     MOVED   take what `move` gave for `argument` periods, and lay out points around the result
     READ    take what `read` gave
+    JUDGE   take what `read` gave for the new estimate
     PLACE   start the state from `track.filtered`. With `argument`, the noise is unknown too.
     RUNGS   give the filters a new ladder
     """
@@ -65,7 +70,9 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     if request == BEGIN:
         periods = f.probes.periods = _periods(f)
         f.probes.span = max(min(periods, LONGEST_GAP) - block.progress.ahead, 0.0) if periods < UNKNOWN else 0.0
-        begin_moves(f, f.survey.start if block.progress.overflowed else f.track.filtered)
+        begin_moves(f, f.track.filtered)
+    elif request == JUDGE:
+        judge(f)
     elif request == PLACE:
         _place(f, block, f.track.filtered, argument > 0)
         block.progress.ahead = True

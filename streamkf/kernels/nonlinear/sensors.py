@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 UNHEARD = YOUNG + 1  # `young`, before a channel's first reading
 FIRST_TRUST = 100.0  # the most by which that reading may narrow the variance of what it reads
+ALIKE = 1e3  # a squared error this many times the square of its change is the start's, and not the sensor's
 FALL = 30.0  # an error this far below the variance does not count, and takes that down by a third of this
 
 
@@ -29,9 +30,13 @@ def size_sensor(block: Block, j: int) -> None:
     filters, noise, work, lead = block.filters, block.noise, block.work, block.weights.lead
     square = lane(filters.e * filters.e * filters.precision, lead)
     explained, R = dot(cells(filters.PH)[:, lead], work.h), work.R
+    e, change = lane(filters.e, lead), lane(filters.e - filters.first[j], lead) ** 2 * lane(filters.precision, lead)
     if noise.young[j] == UNHEARD:
         R = max(square - explained, explained / FIRST_TRUST, square / FIRST_TRUST) or R
         noise.young[j] = YOUNG
+    elif 0 < change < square / ALIKE and square > ALIKE * explained:
+        R, noise.young[j] = change, YOUNG
+        _allow_wrong_start(block, square)
     elif square > R / FALL:
         R += (max(square - explained, min(square, R)) - R) / (YOUNG - noise.young[j] + 2)
         noise.young[j] -= 1
@@ -46,4 +51,15 @@ def size_sensor(block: Block, j: int) -> None:
     for i in range(len(work.h)):
         F += work.h[i] * filters.PH[i]
     filters.F = maximum(F, 0.0) + work.R * block.plant.white
+    filters.first[j] = broadcast(e * work.R / lane(filters.F, lead), filters.x)  # what will be left of this error
     set_ladder(block)
+
+
+@kernel
+def _allow_wrong_start(block: Block, variance: float) -> None:
+    """Add a variance to what the reading in hand reads."""
+    filters, rest = block.filters, block.work.rest
+    for i in range(len(rest)):
+        filters.PH[i] += rest[i] * variance
+        for k in range(len(rest)):
+            filters.P[i, k] += rest[i] * rest[k] * variance
