@@ -18,7 +18,7 @@ def diagnose(f: Memory, stepper: Stepper) -> Diagnosis:
     if stepper.failures >= FAILURES:
         advice = f"The last {stepper.failures} samples were refused, so the estimate stands still: {stepper.failure}."
     elif own.missed.max() > MISSED:
-        advice = f"The filter has diverged: it predicts channel {own.missed.argmax()} worse than its mean does. {_REMEDY}"
+        advice = f"The filter has diverged: its predictions are far from channel {own.missed.argmax()}. {_REMEDY}"
     elif own.broken.max() > BROKEN:
         advice = f"The filter has diverged: channel {own.broken.argmax()} does not follow its corrections. {_REMEDY}"
     elif found.cause == "missing dynamics":

@@ -2,7 +2,7 @@
 
 The errors' size against the learned noise cannot tell, since that noise grows to fit any errors. Two things can:
 
-    a prediction that is further from the reading than the readings are from their own mean
+    a prediction that is further from the reading than the readings are from their mean, or from each other
     a correction that does not do what H promised, because `read` bends too much within it
 """
 
@@ -11,8 +11,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from streamkf.kernels.bank.ladder import errors_last
 from streamkf.kernels.compiler.jit import kernel
-from streamkf.kernels.compiler.record import Array, Record, real
+from streamkf.kernels.compiler.record import Array, Record, child, real
 from streamkf.kernels.learning.figures import FIGURE_MEMORY
 from streamkf.kernels.tracking.readings import quantum
 
@@ -31,6 +32,8 @@ class Divergence(Record):
     count: Array = real("channels")
     mean: Array = real("channels")  # of the readings
     variance: Array = real("channels")
+    last: Array = real("channels")
+    change: Array = real("channels")  # their mean squared change
     missed: Array = real("channels")  # the recent shares of the two faults
     broken: Array = real("channels")
 
@@ -39,6 +42,7 @@ class Divergence(Record):
 def judge(f: Memory) -> None:
     """Count the sample that has just been answered. The first of `probes.reads` is now for the estimate."""
     own, work = f.divergence, f.work
+    lasting = errors_last(child(f, 0)) or f.readings.rated  # then a sound filter may leave errors large and alike
     for j in range(len(work.y)):
         y, e = f.probes.sample[j], abs(work.e[j])
         if not work.present[j]:
@@ -47,8 +51,10 @@ def judge(f: Memory) -> None:
         apart = y - own.mean[j]
         own.mean[j] += apart / own.count[j]
         own.variance[j] += (apart * (y - own.mean[j]) - own.variance[j]) / own.count[j]
+        own.change[j] += ((y - own.last[j]) ** 2 * (own.count[j] > 1) - own.change[j]) / own.count[j]
+        own.last[j], spread = y, own.variance[j] if lasting else min(own.variance[j], own.change[j])
         least = quantum(f, j) + DIGITS * abs(y)
-        missed = own.variance[j] > 0 and e > FAR * math.sqrt(own.variance[j]) + least
+        missed = spread > 0 and e > FAR * math.sqrt(spread) + least
 
         surprise, period = f.probes.reads[0, j] - work.offset[j], f.settings.wrap[j]
         for i in range(len(f.track.filtered)):

@@ -34,7 +34,7 @@ def size_sensor(block: Block, j: int) -> None:
     if noise.young[j] == UNHEARD:
         R = max(square - explained, explained / FIRST_TRUST, square / FIRST_TRUST) or R
         noise.young[j] = YOUNG
-    elif 0 < change < square / ALIKE and square > ALIKE * explained:
+    elif 0 < change < square / ALIKE and square > FALL * explained:
         R, noise.young[j] = change, YOUNG
         _allow_wrong_start(block, square)
     elif square > R / FALL:
