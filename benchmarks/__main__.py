@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-NAMES = "speed", "start", "service", "service_scale", "mqtt", "logs", "accuracy", "field", "derivatives"
+NAMES = "speed", "nonlinear", "start", "service", "service_scale", "mqtt", "logs", "accuracy", "field", "derivatives"
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

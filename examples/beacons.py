@@ -1,63 +1,43 @@
-"""Track a robot by its ranges to three beacons, with an H for each sample.
+"""Track a robot by its wheel odometry, and by the range and bearing of one beacon at a time.
 
     python examples/beacons.py
 
-A range is not linear in the position. Near the predicted state x̂ it nearly is, as in an extended Kalman filter:
-
-    range ≈ |x̂ - beacon| + H (x - x̂),  where H is the unit vector from the beacon to x̂
-
-So the filter is given that H, and the reading range - |x̂ - beacon| + H x̂. It learns each beacon's noise by itself.
+The filter is given the two equations. It finds their slopes, and learns all the noise by itself.
 """
 
 import numpy as np
 
-from streamkf import AdaptiveFilter, Model
+from streamkf import AdaptiveFilter, Model, smooth
 
-DT = 0.1
-BEACONS = np.array([[0.0, 0.0], [40.0, 0.0], [20.0, 35.0]])
-NOISE = np.array([0.2, 0.2, 1.0])  # metres; the filter is not told
-
-
-def linearised(position):
-    """Return the ranges from a position, and their H for the state [east, north, and the two velocities]."""
-    ranges = np.linalg.norm(position - BEACONS, axis=1)
-    return ranges, np.pad((position - BEACONS) / ranges[:, None], ((0, 0), (0, 2)))
+DT, N = 0.1, 2000
+BEACONS = np.array([[-15.0, -10.0], [25.0, 0.0], [0.0, 30.0]])
 
 
-def trilaterate(ranges):
-    """Return the position that fits one set of ranges best, by Gauss-Newton steps."""
-    position = BEACONS.mean(axis=0)
-    for _ in range(5):
-        expected, H = linearised(position)
-        position = position + np.linalg.lstsq(H[:, :2], ranges - expected)[0]
-    return position
+def drive(x, u, dt):
+    """The state is [east, north, heading], and the input [speed, rate of turn]."""
+    return x + dt * np.array([u[0] * np.cos(x[2]), u[0] * np.sin(x[2]), u[1]])
 
 
-def track(readings):
-    """Return the positions, (N, 2), and the filter."""
-    start = trilaterate(readings[0])
-    # The model's own H only has to be a typical one, in which each range reads both coordinates.
-    model = Model.from_continuous(np.eye(4, k=2), linearised(start)[1], DT)
-    f = AdaptiveFilter(model, noise_input=np.eye(4)[:, 2:])
-    positions, guess = [], np.r_[start, 0, 0]
-    for ranges in readings:
-        expected, H = linearised(guess[:2])
-        state = f.step(ranges - expected + H @ guess, H=H).state
-        positions.append(state[:2])
-        guess = model.A @ state
-    return np.array(positions), f
+def sight(x, beacon):
+    east, north = beacon - x[:2]
+    return np.hypot(east, north), np.arctan2(north, east) - x[2]
 
 
 def main():
-    t = np.arange(3000) * DT
-    truth = np.column_stack([20 + 12 * np.sin(t / 9), 13 + 8 * np.sin(t / 5)])
-    readings = np.linalg.norm(truth[:, None] - BEACONS, axis=2) + NOISE * np.random.default_rng(0).normal(
-        size=(len(t), 3)
-    )
-    positions, f = track(readings)
-    for name, found in (("each set of ranges alone", np.array([*map(trilaterate, readings)])), ("filtered", positions)):
-        print(f"{name}: {np.sqrt(np.mean(np.sum((found - truth) ** 2, axis=1))):.2f} m")
-    print("noise of each beacon:", *(f"{size:.2f}" for size in np.sqrt(np.diag(f.noise().R))))
+    rng = np.random.default_rng(0)
+    u, seen = np.column_stack([np.ones(N), 0.2 + 0.1 * np.sin(np.arange(N) / 90)]), BEACONS[rng.integers(3, size=N)]
+    truth, reckoned = np.zeros((2, N, 3))
+    for k in range(N - 1):
+        truth[k + 1] = drive(truth[k], u[k] + rng.normal(scale=[0.1, 0.05]), DT)  # the wheels slip
+        reckoned[k + 1] = drive(reckoned[k], u[k], DT)
+    y = np.array([*map(sight, truth, seen)]) + rng.normal(scale=[0.3, 0.03], size=(N, 2))
+
+    model = Model.nonlinear(drive, sight, start=[0, 0, 0], dt=DT, start_std=0.1, inputs=2, extras=2)
+    f = AdaptiveFilter(model, wrap=[None, 2 * np.pi])
+    live, whole = f.run(y, u, extra=seen), smooth(model, y, u, extra=seen, wrap=[None, 2 * np.pi])
+    for name, found in ("odometry alone", reckoned), ("filtered", live.state), ("smoothed", whole.state):
+        print(f"{name}: {np.sqrt(np.mean(np.sum((found - truth)[:, :2] ** 2, axis=1))):.3f} m")
+    print("noise of range and bearing: {:.3f} m, {:.3f} rad".format(*np.sqrt(np.diag(f.noise().R))))
 
 
 if __name__ == "__main__":

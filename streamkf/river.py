@@ -60,6 +60,8 @@ class _Filtering(base.Estimator):
         if drift_detector is not None and not isinstance(drift_detector, base.DriftDetector):
             raise InputError(f"drift_detector must be a river.base.DriftDetector of numbers, got {drift_detector!r}")
         self.filter = AdaptiveFilter(model, **options)
+        if model._traits.nonlinear:
+            raise InputError("the River estimators are not offered for a nonlinear model: use AdaptiveFilter")
         self._inputs = _names("inputs", inputs, model.p, "column of B")
         self._accuracy = _listed(accuracy)
         if len(self._accuracy) > 1:

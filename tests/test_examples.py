@@ -1,4 +1,4 @@
-"""The cookbook's commands do their jobs, and so does the example of ranges to beacons."""
+"""The cookbook's commands do their jobs, and so does the robot among beacons."""
 
 import re
 import runpy
@@ -42,8 +42,8 @@ def test_a_cookbook_command_does_its_job(arguments, tmp_path, monkeypatch):
     assert Path(f"{job}.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_ranges_to_beacons_give_a_track_and_each_beacons_noise(capsys):
+def test_odometry_and_beacons_give_a_track_and_the_sensors_noise(capsys):
     runpy.run_path(str(ROOT / "examples/beacons.py"), run_name="__main__")
-    alone, filtered, *noise = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
-    assert filtered < alone / 2
-    assert noise == pytest.approx([0.2, 0.2, 1.0], rel=0.25)
+    alone, filtered, smoothed, *noise = map(float, re.findall(r"\d+\.\d+", capsys.readouterr().out))
+    assert smoothed < filtered < alone / 5
+    assert noise == pytest.approx([0.3, 0.03], rel=0.15)

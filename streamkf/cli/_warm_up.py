@@ -43,7 +43,8 @@ def warm_up(setup: "Setup", path: Path, say: Callable[[str], None]) -> None:
         with blame(f"{path}: model[{i}]"):
             stream = open_stream("", rule, rule.start())
             y = np.random.default_rng(0).normal(size=(64, stream.m))
-            stream.run(Columns(y, H=rule.model.H if rule.model._traits.regression else None), None)
-            stream.step(Sample(None))
+            if not rule.model._traits.nonlinear:  # whose functions need not be defined for samples that are made up
+                stream.run(Columns(y, H=rule.model.H if rule.model._traits.regression else None), None)
+                stream.step(Sample(None))
             stream.report()
             rule.resume(stream.filter.to_bytes())

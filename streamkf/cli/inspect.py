@@ -52,7 +52,7 @@ def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
             report = msgspec.json.decode(row.report) if row.report else {}
             if "usable" not in report:
                 compile_once(say)
-                report = describe(row.name, AdaptiveFilter.from_bytes(row.filter))
+                report = describe(row.name, AdaptiveFilter._to_look_at(row.filter))
         except SavedStateError as error:
             report = {"stream": row.name, "error": str(error)}
         yield report | {"saved_at": row.saved_at}

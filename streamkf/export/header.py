@@ -93,6 +93,7 @@ def _require_plain(filter: AdaptiveFilter) -> None:
     """Refuse what the header would get wrong."""
     traits, settings = filter.model._traits, filter._memory.settings
     for needed, cause in (
+        (traits.nonlinear, "the C export is not offered for a nonlinear model, whose functions are Python"),
         (traits.regression, "a regression has no constant gain to export"),
         (traits.gps, "the header does not turn degrees into metres. Export constant-velocity on a track in metres"),
         (settings.wrap.any(), "the header does not wrap angles. Unwind them first, and export a filter without `wrap`"),

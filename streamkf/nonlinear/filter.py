@@ -106,6 +106,16 @@ class NonlinearFilter(AdaptiveFilter):
             closed = now.A - self.gain @ now.H
         return largest_eigenvalue(closed) if np.isfinite(closed).all() else math.inf
 
+    def _value(self, x: list[float], extra: Any) -> list[float]:
+        """Return what `read` makes of a state, by default with the last extra. NaN if it fails."""
+        return self._stepper.value(np.array(x), self._memory.tangent.extra if extra is None else np.array(extra, float))
+
+    def _value_std(self) -> list[float]:
+        """Return the error bars of that for the last estimate."""
+        now = Present(self._memory)
+        variance = np.maximum((now.H @ now.P * now.H).sum(axis=1), 0.0)
+        return list(np.where(self._memory.survey.readings > 0, np.sqrt(variance), np.nan).tolist())
+
     def fresh(self) -> Self:
         f, other = self._memory.clone(kept=True), object.__new__(type(self))
         setup.start_again(f, setup.fresh(self._model, self._options, f.survey.start))

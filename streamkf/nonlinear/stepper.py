@@ -94,6 +94,11 @@ class Stepper:
             self._read.check(self._points, ~np.isnan(self._y), self._extra)
             self._ask(CHECKED_READ)
 
+    def value(self, x: Array, extra: Array) -> list[float]:
+        """Return what `read` makes of a state, or NaN."""
+        self._read.attempt(x, extra)
+        return list(self._read.values[0].tolist())
+
     def _ask(self, request: int, argument: float = 0.0) -> int:
         self._words[_REQUEST], self._reals[_ARGUMENT] = request, argument
         return self._kernel(self._buffer, _NO_ROWS, _NO_ROWS)

@@ -61,7 +61,7 @@ class Recipe(msgspec.Struct, frozen=True):
         tables = tables if isinstance(tables, list) else [tables]
         for index, table in enumerate(tables):
             convert_toml(table, ModelTable, f"{path}: model[{index}]" if len(tables) > 1 else path)
-        if not tables or not all(table.keys() & {"preset", "axes", "A", "H"} for table in tables):
+        if not tables or not all(table.keys() & {"preset", "axes", "A", "H", "python"} for table in tables):
             raise InputError(f"{path} has no model: one needs `preset`, or `A` and `H`")
         if cls(tables).incomplete:
             raise InputError(f"{path}: an oscillator needs `frequency`, in hertz, and a seasonal model `period`")

@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from streamkf.core.saved import unpack
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
@@ -57,6 +58,8 @@ def load(path: str) -> SavedRun:
 def revive(data: bytes, path: str, model: Model | None = None, **options: Any) -> AdaptiveFilter:
     """Return a filter that came from the file at `path`. If it has the matrices of `model`, it takes their traits."""
     try:
+        if unpack(data).model._traits.nonlinear:
+            raise SavedStateError("the C export and `streamkf filter` are not offered for a nonlinear model")
         if model:
             return AdaptiveFilter._from_bytes_as(model, data, **options)
         return AdaptiveFilter.from_bytes(data, **options)

@@ -55,6 +55,8 @@ def estimate(
     if idle is not None:
         idle = min(as_positive("idle", idle.total_seconds() if isinstance(idle, timedelta) else idle), LONGEST_IDLE)
     error_bars = AdaptiveFilter(model, **settings).options.error_bars
+    if model._traits.nonlinear:
+        raise InputError("a nonlinear model is not offered on Spark: use the library, or the service")
     if model._traits.gps:
         raise InputError("gps is not offered on Spark: project the fixes to metres, and use constant-velocity")
     packing = Packing(frame, model, stream, time, columns, inputs, accuracy, H, error_bars)

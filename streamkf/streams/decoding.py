@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import reduce
 from operator import iadd
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import msgspec
 import numpy as np
@@ -36,10 +36,20 @@ class _Annotated(Sample, forbid_unknown_fields=False):
 
     accuracy: Numbers | str | bool | _Anything = None  # type: ignore[assignment]
     H: Matrix | float | str | bool | _Anything = None  # type: ignore[assignment]
+    extra: msgspec.Raw = msgspec.Raw()  # type: ignore[assignment]
+    read_numbers: ClassVar[Any] = msgspec.json.Decoder(Numbers).decode
 
     def __post_init__(self) -> None:
         self.accuracy = self.accuracy if type(self.accuracy) in (list, float) else None
         self.H = self.H if type(self.H) is list else None
+        try:
+            self.extra = self.read_numbers(self.extra) if self.extra else None  # type: ignore[assignment]
+        except _UNREADABLE:
+            self.extra = None  # type: ignore[assignment]
+
+
+class _AnnotatedPack(_Annotated, forbid_unknown_fields=False):
+    read_numbers: ClassVar[Any] = msgspec.msgpack.Decoder(Numbers).decode
 
 
 class _Named(msgspec.Struct):
@@ -85,7 +95,8 @@ def _object_decoder(encoding: Encoding, limits: Limits) -> Decoder:
     """
     codec: Any = getattr(msgspec, encoding)
     plain: Decoder = codec.Decoder(Sample | list[Sample]).decode
-    annotated: Decoder = codec.Decoder(_Annotated | list[_Annotated]).decode
+    kind: Any = _Annotated if encoding == "json" else _AnnotatedPack
+    annotated: Decoder = codec.Decoder(kind | list[kind]).decode
     named, too_deep = codec.Decoder(_Named).decode, depth_test(encoding, limits.nesting)
 
     def decode(payload: bytes) -> Decoded:

@@ -13,6 +13,7 @@ Reason = Literal[
     "malformed",
     "shape",
     "no_model",
+    "function",
     "store",
     "internal",
     # The rest are keys of Limits.

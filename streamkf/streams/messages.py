@@ -29,6 +29,7 @@ class Sample(msgspec.Struct, gc=False, omit_defaults=True, forbid_unknown_fields
     stream: str | None = None
     accuracy: Numbers = None
     H: Matrix = None
+    extra: Numbers = None
 
 
 class Forecast(msgspec.Struct, gc=False):

@@ -3,14 +3,20 @@
 import fnmatch
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated
 
 import msgspec
 import numpy as np
 
 from streamkf.core.samples import Inbox
-from streamkf.core.spec import ModelSpec
+from streamkf.core.spec import ModelSpec, _refuse
+from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.model import Model
+from streamkf.nonlinear.model import NonlinearModel
+from streamkf.options import Options
+from streamkf.streams.importing import import_model
 from streamkf.streams.values import terms
 
 LONGEST_FORECAST = 10_000  # steps: a forecast travels in every message
@@ -26,18 +32,31 @@ class ModelTable(ModelSpec, frozen=True, kw_only=True, forbid_unknown_fields=Tru
     forecast: Annotated[int, msgspec.Meta(ge=0, le=LONGEST_FORECAST)] = 0
     noise: bool = False
     silence: Annotated[float, msgspec.Meta(ge=0, le=1e9)] | None = None
+    python: str | None = None
+
+    def model(self, dt: float = 1.0, dims: int = 1) -> Model:
+        """A table may come from a saved file, which must never run code. So only a `Rule` follows `python`."""
+        if self.python is not None:
+            raise InputError("`python` is offered only by the service. For a log, use the library's `run` or `smooth`")
+        return super().model(dt, dims)
 
 
 class Rule:
-    """A `[[model]]` table with its model built."""
+    """A `[[model]]` table with its model built. `folder` is that of the configuration."""
 
-    def __init__(self, table: ModelTable) -> None:
+    def __init__(self, table: ModelTable, folder: Path | None = None) -> None:
         self.table = table
-        self.model = table.model()
+        if table.python is None:
+            self.model = table.model()
+        else:
+            shaping = set(ModelSpec.__struct_fields__) - {"gain", "learn", *Options.__struct_fields__}
+            _refuse(table, "a model given by `python`", *shaping)
+            self.model = import_model(table.python, folder)
         self.channels = 2 if self.model._traits.gps else self.model.m
         # How the readings follow from a published state. A fix leads its own, and a regression has no H of its own.
-        H = np.eye(2) if self.model._traits.gps else self.model.H
-        self.terms = terms(H + np.nan if self.model._traits.regression else H)
+        linear = self.model._stand_in if isinstance(self.model, NonlinearModel) else self.model
+        H = np.eye(2) if linear._traits.gps else linear.H
+        self.terms = terms(H + np.nan if linear._traits.regression else H)
         self.matches = re.compile(fnmatch.translate(table.streams)).match
         self._inboxes: dict[bool, Inbox] = {}
 

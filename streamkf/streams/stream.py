@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from itertools import repeat
 from typing import Any
@@ -13,7 +14,10 @@ import numpy as np
 from streamkf import gps
 from streamkf.core import samples
 from streamkf.core.arrays import Array
+from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.nonlinear.filter import NonlinearFilter
+from streamkf.nonlinear.functions import FunctionError
 from streamkf.results import Estimates
 from streamkf.streams.batch_json import HOLE, weave
 from streamkf.streams.decoding import Columns, accuracy_row, as_row, batch_columns, own_H
@@ -144,6 +148,10 @@ class Stream:
         forecast = self.filter.forecast(steps, u)
         return Forecast(forecast.mean.tolist(), forecast.std.tolist())
 
+    def refusals(self) -> list[Exception]:
+        """Return why samples of the last batch were left out, where a batch is not taken or refused whole."""
+        return []
+
     def events(self) -> list[Event]:
         """Return what has happened to the filter since the last call."""
         return [Event(self.name, e.kind, e.message, e.sample, e.value) for e in self.filter.events()]
@@ -190,9 +198,64 @@ class GpsStream(Stream):
         return Forecast(fixes.tolist(), gps.deviations(fixes, forecast.std).tolist())
 
 
+class NonlinearStream(Stream):
+    """The user's functions may fail on any sample, which no check foretells. So each is taken or refused by itself."""
+
+    __slots__ = "answered", "refused"
+    filter: NonlinearFilter
+
+    def step(self, sample: Sample) -> Estimate:
+        y, extras = as_row("y", sample.y, self.m), self.filter.model._traits.extras
+        u = None if sample.u is None else as_row("u", sample.u, self.rule.model.p) or None
+        accuracy = None if sample.accuracy is None else accuracy_row(sample.accuracy, self.m)
+        extra = as_row("extra", sample.extra, extras) if extras and sample.extra is not None else None
+        try:
+            x, innovation, status, std, _ = self.filter._feed(y, u, sample.t, sample.seq, accuracy, sample.H, extra)
+        except FunctionError as error:
+            raise Refusal("function", str(error)) from None
+        estimate = Estimate(self.name, self.n, sample.t, x, innovation, status, sample.seq, std)
+        self.n, self.answered = self.n + 1, [(y, extra)]
+        if self.ahead:
+            with suppress(InputError):  # the sample has been taken, and its estimate is due
+                estimate.forecast = self.forecast(self.ahead)
+        return estimate
+
+    def check(self, columns: Columns) -> None:
+        pass
+
+    def run(
+        self, columns: Columns, batch: list[Sample] | None, json: bool = False
+    ) -> tuple[list[Any], Mapping[str, int]]:
+        batch = batch or [Sample(y) for y in columns.y.tolist()]
+        estimates, answered, self.refused = [], [], list[Exception]()
+        for k, sample in enumerate(batch):
+            self.ahead = self.rule.table.forecast * (k == len(batch) - 1)
+            try:
+                estimates.append(self.step(sample))
+                answered += self.answered
+            except InputError as error:
+                reason = error.reason if isinstance(error, Refusal) else "malformed"
+                self.refused.append(Refusal(reason, f"sample {k} of the batch: {error}"))
+        self.answered = answered
+        return estimates, Counter(estimate.status for estimate in estimates)
+
+    def refusals(self) -> list[Exception]:
+        return self.refused
+
+    def add_readings(self, estimates: list[Estimate], y: list[Any], own: Array | None) -> None:
+        for estimate, (reading, extra) in zip(estimates, self.answered, strict=True):
+            estimate.reading, estimate.value = reading, self.filter._value(estimate.x, extra)  # type: ignore[assignment]
+            if estimate.std is not None:
+                estimate.value_std = self.steady_std() if estimate is estimates[-1] else [math.nan] * self.m
+
+    def steady_std(self) -> list[float]:
+        return self.filter._value_std()
+
+
 def open_stream(name: str, rule: Rule, filter: AdaptiveFilter) -> Stream:
     """Return the kind of stream that the rule's model needs."""
-    return (GpsStream if rule.model._traits.gps else Stream)(name, rule, filter)
+    traits = rule.model._traits
+    return (GpsStream if traits.gps else NonlinearStream if traits.nonlinear else Stream)(name, rule, filter)
 
 
 def describe(name: str, filter: AdaptiveFilter, with_noise: bool = False) -> dict[str, Any]:

@@ -112,6 +112,10 @@ class Table:
             parts.append((stream, raw_columns(message, stream.m), None))
         for stream, columns, samples in parts:
             estimates, statuses = stream.run(columns, samples, self._json and not self.readings)
+            for error in stream.refusals():
+                self.refuse(error, stream.key, now)
+            if not estimates:
+                continue
             if self.readings:
                 stream.add_readings(estimates, columns.y.tolist(), columns.H)
             self._emit(stream.topic, self._encode(estimates))

@@ -93,7 +93,7 @@ def load_setup(path: Path) -> Setup:
     rules = []
     for i, table in enumerate(config.model):
         with blame(f"{path}: model[{i}]"):
-            rules.append(_rule(table, config.limits))
+            rules.append(_rule(table, config.limits, path.parent))
     if config.metrics:
         with blame(f"{path}: metrics.bind"):
             config.metrics.address()
@@ -155,7 +155,7 @@ def _check_broker(link: Input | Output, config: Config, taken: set[str]) -> topi
     return broker
 
 
-def _rule(table: ModelTable, limits: Limits) -> Rule:
+def _rule(table: ModelTable, limits: Limits, folder: Path) -> Rule:
     def require_small(size: int) -> None:
         if size > limits.model_size:
             raise InputError(f"it has {size} states, channels or inputs, over limits.model_size = {limits.model_size}")
@@ -163,6 +163,6 @@ def _rule(table: ModelTable, limits: Limits) -> Rule:
     # First from the keys alone, since building a huge model takes long.
     channels = max(table.dims or 1, len(table.axes or ()), len(table.H or ()))
     require_small(max(len(table.A or ()), channels * (table.sensors or 1)))
-    rule = Rule(table)
+    rule = Rule(table, folder)
     require_small(max(rule.model.n, rule.model.m, rule.model.p))
     return rule

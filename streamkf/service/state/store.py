@@ -105,7 +105,7 @@ def read_filters(path: StorePath, name: str | None = None) -> Iterator[tuple[str
     """Yield the names and filters of `read_rows`. A `name` that is not in the store yields nothing."""
     for row in read_rows(path, name):
         try:
-            filter = AdaptiveFilter.from_bytes(row.filter)
+            filter = AdaptiveFilter._to_look_at(row.filter)
         except SavedStateError as error:
             raise StoreError(f"{path}, stream {quoted(row.name)}: {error}") from None
         yield row.name, filter
@@ -311,11 +311,13 @@ def _version(db: sqlite3.Connection, path: StorePath) -> int:
 
 
 def changed_key(old: Model, new: Model) -> str | None:
-    """Return the first of `dt`, `A`, `H` and `B` in which two models differ by more than rounding."""
+    """Return the first of `dt`, `A`, `H`, `B` and `python` in which two models differ by more than rounding."""
     return _difference(_matrices(old), _matrices(new))
 
 
 def _matrices(model: Model) -> str:
+    if model._traits.nonlinear:  # its functions may be mended, as long as they take and give the same
+        return msgspec.json.encode({"dt": model.dt, "python": [model.n, model.m, model.p, model._traits.extras]}).decode()
     B = [] if model.B is None else model.B.tolist()
     return msgspec.json.encode({"dt": model.dt, "A": model.A.tolist(), "H": model.H.tolist(), "B": B}).decode()
 
@@ -326,7 +328,7 @@ def _difference(saved: str, current: str) -> str | None:
     try:
         old = {key: np.array(msgspec.json.decode(saved)[key], float) for key in new}
     except (msgspec.DecodeError, KeyError, TypeError, ValueError):
-        return "A"
+        return "A" if "A" in new else "python"
     for key, value in old.items():
         rounding = np.finfo(float).eps * np.abs(value).max(initial=0)
         if value.shape != np.shape(new[key]) or not np.allclose(value, new[key], SAME_MODEL, rounding):
