@@ -45,7 +45,7 @@ class Inbox:
             if u is None and t is None and seq is None:
                 self._pack_y(*readings)
                 return self.bare
-            inputs = self.held if u is None else u if type(u) is list else np.ravel(u).tolist()
+            inputs = self.held if u is None else u if type(u) is list else np.asarray(u).ravel().tolist()
             time, count = NAN if t is None else t, NAN if seq is None else seq
             stamped = type(time) in _PLAIN and type(count) in _PLAIN and not (math.isinf(time) or math.isinf(count))
             if stamped and len(readings) == self._model.m and (u is None or _size(inputs) < LARGEST):

@@ -7,7 +7,7 @@ from streamkf.kernels.memory import Memory
 from streamkf.nonlinear.stepper import Stepper
 from streamkf.results import Diagnosis
 
-MISSED, BROKEN = 0.4, 0.25  # the shares of recent readings, in the terms of `kernels/nonlinear/divergence.py`
+MISSED = 0.4  # of the recent readings: see `kernels/nonlinear/divergence.py`
 FAILURES = 3  # samples in a row
 _REMEDY = "Check move and read, their signs and units, and that start is within start_std of the truth."
 
@@ -19,8 +19,6 @@ def diagnose(f: Memory, stepper: Stepper) -> Diagnosis:
         advice = f"The last {stepper.failures} samples were refused, so the estimate stands still: {stepper.failure}."
     elif own.missed.max() > MISSED:
         advice = f"The filter has diverged: its predictions are far from channel {own.missed.argmax()}. {_REMEDY}"
-    elif own.broken.max() > BROKEN:
-        advice = f"The filter has diverged: channel {own.broken.argmax()} does not follow its corrections. {_REMEDY}"
     elif found.cause == "missing dynamics":
         return replace(found, advice=f"{found.advice.partition('. ')[0]}. {_REMEDY}")
     else:

@@ -27,24 +27,26 @@ class Function:
 
     def __init__(self, name: str, function: Callable[..., Any], values: Array) -> None:
         self._name, self._function, self.values = name, function, values
+        self._first: Array = values[0]
         self._size, row = values.shape[1], struct.Struct(f"{values.shape[1]}d")
         self._packs = [partial(row.pack_into, values.data.cast("B"), k * row.size) for k in range(len(values))]
 
     def tabulate(self, points: Array, given: Array, *rest: float) -> None:
-        """Fill the table. Whatever fails leaves NaN, for `check` to look into. The function gets copies."""
-        function = self._function
-        for x, pack in zip(points.copy(), self._packs, strict=False):
-            try:
-                value = function(x, given.copy(), *rest)
-                pack(*(value.tolist() if type(value) is ndarray else value))
-            except (Exception, SystemExit):
-                self._tabulate_with_care(points, given, *rest)
-                return
+        """Fill the table. A failure beside the first point leaves NaN, for `check`. The function gets copies."""
+        function, own = self._function, points.copy()
+        arguments = np.frombuffer(given.tobytes()), *rest  # a function that writes to this goes the careful way
+        try:
+            for k in range(len(own)):
+                value = function(own[k], *arguments)
+                numbers = value.tolist() if type(value) is ndarray else (value,) if isinstance(value, float) else value
+                self._packs[k](*numbers)
+        except (Exception, SystemExit):
+            self._tabulate_with_care(points, given, *rest)
 
     def _tabulate_with_care(self, points: Array, *arguments: Any) -> None:
         self.values[0] = self._call(points[0], *arguments)
         for k in range(1, len(points)):
-            self.values[k] = self._try(points[k], *arguments)
+            self.values[k] = self.attempt(points[k], *arguments)
 
     def check(self, points: Array, needed: NDArray[np.bool_] | bool, *arguments: Any) -> None:
         """Take a difference on the other side where the table's has met a jump, or the edge of what is defined."""
@@ -52,7 +54,7 @@ class Function:
         self.require_finite(values[0], needed, centre, *arguments)
         for i, point in enumerate(points[1:]):
             with np.errstate(all="ignore"):
-                ahead, behind = values[1 + i] - values[0], values[0] - self._try(2 * centre - point, *arguments)
+                ahead, behind = values[1 + i] - values[0], values[0] - self.attempt(2 * centre - point, *arguments)
                 better = (np.abs(behind) < np.abs(ahead) / JUMP) | ~(np.abs(ahead) < LARGEST)
                 values[1 + i] = values[0] + np.where(better, behind, ahead)
             if (needed & ~(np.abs(values[1 + i]) < LARGEST)).any():
@@ -61,17 +63,10 @@ class Function:
     def at(self, x: Array, given: Array, *rest: float) -> Array:
         """Return the value at one point, which must be finite. It lasts until the next call."""
         self.tabulate(x[None], given, *rest)
-        value: Array = self.values[0]
+        value = self._first
         if not sum(map(abs, value.tolist())) < LARGEST:
             self.require_finite(value, True, x, given, *rest)
         return value
-
-    def attempt(self, x: Array, given: Array) -> None:
-        """Put the value at one point into the table's first row, or NaN if there is none."""
-        try:
-            self.tabulate(x[None], given)
-        except FunctionError:
-            self.values[0] = math.nan
 
     def require_finite(self, value: Array, needed: NDArray[np.bool_] | bool, *arguments: Any) -> None:
         """Refuse a value whose `needed` entries are no usable numbers."""
@@ -79,7 +74,8 @@ class Function:
             text = f"{self._text(*arguments)} must return finite numbers below {LARGEST:g}"
             raise FunctionError(f"{text}, got {_short(value)}")
 
-    def _try(self, *arguments: Any) -> Array | float:
+    def attempt(self, *arguments: Any) -> Array | float:
+        """Return the value at one point, or NaN."""
         try:
             return self._call(*arguments)
         except FunctionError:

@@ -21,7 +21,7 @@ from streamkf.kernels.nonlinear.extended import RUNGS
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST
 
 BUILDS = 8  # the last ones, over which `seen` is a mean
-EARLY, SELDOM = 8, 256  # it is built after each 1 / EARLY of the samples so far, and at least once in SELDOM
+EARLY, SELDOM = 4, 512  # it is built after each 1 / EARLY of the samples so far, and at least once in SELDOM
 DOUBLINGS = 14  # which sum over several memories of the slowest rung
 LEANED = 1e-3  # of a state's squared range: the largest q that the prior leans toward, with nothing to tell otherwise
 VAGUE = 100.0  # the variance of a state that is unknown, over its squared range

@@ -1,9 +1,9 @@
 """One sample's way between the user's functions and the kernels.
 
-    the clock → `move` around the estimate → `read` around the prediction → the filter → both once more
+    the clock → `move` around the estimate → `read` around the prediction → the filter → `move` once more
 
-Those last calls show whether the correction did what H promised, and that the next sample can start from this one's
-state and input. If the sample fails, the memory is put back as it was.
+The last call shows that the next sample can start from this one's state and input. If any call fails, the memory is
+put back as it was.
 """
 
 import math
@@ -72,7 +72,6 @@ class Stepper:
             self.read()
         self._kernel(self._buffer, self._row, answer)
         if read:
-            self._read.attempt(self._state, self._extra)
             self._ask(JUDGE)
         if True in unread:
             answer[0, self._stds][unread] = math.nan
@@ -96,8 +95,7 @@ class Stepper:
 
     def value(self, x: Array, extra: Array) -> list[float]:
         """Return what `read` makes of a state, or NaN."""
-        self._read.attempt(x, extra)
-        return list(self._read.values[0].tolist())
+        return list(np.broadcast_to(self._read.attempt(x, extra), self._y.shape).tolist())
 
     def _ask(self, request: int, argument: float = 0.0) -> int:
         self._words[_REQUEST], self._reals[_ARGUMENT] = request, argument

@@ -1,9 +1,7 @@
 """Whether a nonlinear model's filter has diverged.
 
-The errors' size against the learned noise cannot tell, since that noise grows to fit any errors. Two things can:
-
-    a prediction that is further from the reading than the readings are from their mean, or from each other
-    a correction that does not do what H promised, because `read` bends too much within it
+The errors' size against the learned noise cannot tell, since that noise grows to fit any errors. The readings'
+own spread can: a sound prediction is nearer to a reading than the readings are to their mean, or to each other.
 """
 
 from __future__ import annotations
@@ -21,8 +19,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
 
 FAR = 2.0  # deviations of the readings. With a steady signal, one error in twenty is larger.
-BROKEN = 0.3  # of an error, or of the sensor's noise if that is more: what H may promise and not keep
-RECENT = 30.0  # readings behind the two shares
+RECENT = 30.0  # readings behind the share of misses
 DIGITS = 1e-9  # of a reading: a smaller error is none
 
 
@@ -34,13 +31,12 @@ class Divergence(Record):
     variance: Array = real("channels")
     last: Array = real("channels")
     change: Array = real("channels")  # their mean squared change
-    missed: Array = real("channels")  # the recent shares of the two faults
-    broken: Array = real("channels")
+    missed: Array = real("channels")  # the recent share of errors beyond that
 
 
 @kernel
 def judge(f: Memory) -> None:
-    """Count the sample that has just been answered. The first of `probes.reads` is now for the estimate."""
+    """Count the sample that has just been answered."""
     own, work = f.divergence, f.work
     lasting = errors_last(child(f, 0)) or f.readings.rated  # then a sound filter may leave errors large and alike
     for j in range(len(work.y)):
@@ -55,12 +51,4 @@ def judge(f: Memory) -> None:
         own.last[j], spread = y, own.variance[j] if lasting else min(own.variance[j], own.change[j])
         least = quantum(f, j) + DIGITS * abs(y)
         missed = spread > 0 and e > FAR * math.sqrt(spread) + least
-
-        surprise, period = f.probes.reads[0, j] - work.offset[j], f.settings.wrap[j]
-        for i in range(len(f.track.filtered)):
-            surprise -= f.tangent.H[j, i] * f.track.filtered[i]
-        if period and abs(surprise) < 1e6 * period:
-            surprise -= period * math.floor(surprise / period + 0.5)
-        broken = not abs(surprise) <= BROKEN * max(e, f.tangent.sensor[j]) + least
         own.missed[j] += (missed - own.missed[j]) / RECENT
-        own.broken[j] += (broken - own.broken[j]) / RECENT

@@ -58,7 +58,7 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     BEGIN   time the sample in `probes`, and lay out points around the estimate
     MOVED   take what `move` gave for `argument` periods, and lay out points around the result
     READ    take what `read` gave
-    JUDGE   take what `read` gave for the new estimate
+    JUDGE   count the answered sample for or against divergence
     PLACE   start the state from `track.filtered`. With `argument`, the noise is unknown too.
     RUNGS   give the filters a new ladder
     """
