@@ -18,7 +18,8 @@ from streamkf.kernels.bank.ladder import BANDWIDTHS
 from streamkf.kernels.learning.scoring import FIRST_RUNG_GUESS
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import RUNGS
-from streamkf.kernels.tracking.readings import LARGEST, SMALLEST
+from streamkf.kernels.nonlinear.tangent import PROBE
+from streamkf.kernels.tracking.readings import LARGEST, ROUNDING, SMALLEST
 
 BUILDS = 8  # the last ones, over which `seen` is a mean
 EARLY, SELDOM = 4, 512  # it is built after each 1 / EARLY of the samples so far, and at least once in SELDOM
@@ -61,7 +62,8 @@ def _note_bends(f: Memory) -> None:
     """Mark the states whose columns of A or H have changed since the last build."""
     survey, tangent = f.survey, f.tangent
     if survey.builds > 2:  # before that, the state may not have moved
-        moves = ~np.isclose(tangent.At, survey.At, BEND, 0.0).all(axis=1)
+        rounding = 10 * ROUNDING * (np.abs(survey.start) + survey.extent) / (PROBE * tangent.deviation[:, None])
+        moves = (np.abs(tangent.At - survey.At) > BEND * np.abs(survey.At) + rounding).any(axis=1)
         reads = ~np.isclose(tangent.H, survey.H, BEND, 0.0)[survey.H.any(axis=1)].all(axis=0)
         survey.bent |= moves | reads
     survey.At, survey.H = tangent.At, tangent.H

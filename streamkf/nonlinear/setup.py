@@ -10,6 +10,7 @@ from streamkf.core.requests import ask
 from streamkf.core.saved import lasting
 from streamkf.core.saved.arrays import Named
 from streamkf.errors import InputError
+from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.control import TRUST
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import PLACE
@@ -97,3 +98,4 @@ def rebuild(f: Memory, model: NonlinearModel, named: Named) -> None:
     if named["noise_evidence"] and q.shape == (g,):
         noise.theta[:g] = np.maximum(q, SMALLEST)
         ask(f, TRUST, float(named["noise_evidence"]))
+        noise.backing, filters.dof = named["noise_evidence"], min(float(named["noise_evidence"]), SCALE_MEMORY)

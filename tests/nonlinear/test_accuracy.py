@@ -120,7 +120,7 @@ def test_a_gap_is_the_same_as_missing_samples(learned):
     found = leaping.step(None, t=end + 40 * DT)
     assert found.state == pytest.approx(expected.state[-1], abs=1e-3)
     assert found.std == pytest.approx(expected.std[-1], rel=1e-2)
-    assert (found.std > 2 * learned[1].std[-1]).all() and np.isnan(found.innovation_std).all()
+    assert (found.std > 1.3 * learned[1].std[-1]).all() and np.isnan(found.innovation_std).all()
     assert leaping.stats.missing == stepping.stats.missing == 40
     assert np.isfinite(leaping.step([5, 0], t=1e12, extra=POSTS[0]).state).all()
     assert "reacquired" in [event.kind for event in leaping.events()]

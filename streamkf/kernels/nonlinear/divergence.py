@@ -49,6 +49,8 @@ def judge(f: Memory) -> None:
         own.variance[j] += (apart * (y - own.mean[j]) - own.variance[j]) / own.count[j]
         own.change[j] += ((y - own.last[j]) ** 2 * (own.count[j] > 1) - own.change[j]) / own.count[j]
         own.last[j], spread = y, own.variance[j] if lasting else min(own.variance[j], own.change[j])
+        if f.settings.wrap[j]:  # a prediction that knows nothing of an angle is then too far three times in four
+            spread = min(spread, (f.settings.wrap[j] / 8 / FAR) ** 2)
         least = quantum(f, j) + DIGITS * abs(y)
         missed = spread > 0 and e > FAR * math.sqrt(spread) + least
         own.missed[j] += (missed - own.missed[j]) / RECENT

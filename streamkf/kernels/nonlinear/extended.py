@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax
 from streamkf.kernels.algebra.linalg import fill
-from streamkf.kernels.bank.ladder import bandwidths, sensor_variance, set_ladder, usable_rungs
+from streamkf.kernels.bank.ladder import bandwidths, set_ladder, usable_rungs
 from streamkf.kernels.bank.transition import set_transition
 from streamkf.kernels.bank.update import lose, start_block
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, child, real, whole
-from streamkf.kernels.compiler.simd import broadcast, cells, lane, minimum, sqrt, total
+from streamkf.kernels.compiler.simd import broadcast, minimum, sqrt, total
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.nonlinear.divergence import judge
 from streamkf.kernels.nonlinear.sensors import UNHEARD
-from streamkf.kernels.nonlinear.tangent import begin_moves, take_moves, take_reads
+from streamkf.kernels.nonlinear.tangent import begin_moves, has_held, is_bold, note_deviations, set_points, take_moves, take_reads
 from streamkf.kernels.smoothing.trace import INPUTS, RESTARTED
 from streamkf.kernels.tracking.clock import COUNTER, LATE, TIME, UNKNOWN, UNSTAMPED, periods_since_last
 from streamkf.kernels.tracking.readings import state_accuracy
@@ -25,7 +25,7 @@ from streamkf.kernels.tracking.readings import state_accuracy
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
-BEGIN, MOVED, READ, CHECKED_MOVED, CHECKED_READ, JUDGE, PLACE, RUNGS = range(101, 109)
+BEGIN, MOVED, READ, CHECKED_MOVED, CHECKED_READ, JUDGE, VERIFY, AROUND, PLACE, RUNGS = range(101, 111)
 LONGEST_GAP = 5000.0  # periods that the state is moved through. After more, it is taken up again from there.
 LIKELIEST = 0.1  # the bandwidth that answers until readings have told the rungs apart
 SHOWN_MEMORY = 200.0  # readings
@@ -58,7 +58,9 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     BEGIN   time the sample in `probes`, and lay out points around the estimate
     MOVED   take what `move` gave for `argument` periods, and lay out points around the result
     READ    take what `read` gave
-    JUDGE   count the answered sample for or against divergence
+    JUDGE   count the answered sample for or against divergence. It fails if the update was bold.
+    VERIFY  see whether `read`, at the new estimate, is what H promised
+    AROUND  lay out the points around the first of them
     PLACE   start the state from `track.filtered`. With `argument`, the noise is unknown too.
     RUNGS   give the filters a new ladder
     """
@@ -67,12 +69,17 @@ def attend(f: Memory, request: int, argument: float) -> bool:
         return take_moves(f, argument, request == CHECKED_MOVED)
     if request in (READ, CHECKED_READ):
         return take_reads(f, request == CHECKED_READ)
+    if request == JUDGE:
+        judge(f)
+        return not is_bold(f)
+    if request == VERIFY:
+        return has_held(f)
     if request == BEGIN:
         periods = f.probes.periods = _periods(f)
         f.probes.span = max(min(periods, LONGEST_GAP) - block.progress.ahead, 0.0) if periods < UNKNOWN else 0.0
         begin_moves(f, f.track.filtered)
-    elif request == JUDGE:
-        judge(f)
+    elif request == AROUND:
+        set_points(f, f.probes.points[0])
     elif request == PLACE:
         _place(f, block, f.track.filtered, argument > 0)
         block.progress.ahead = True
@@ -156,7 +163,7 @@ def before_prediction(f: Memory, accuracy: Array) -> float:
 @kernel
 def after_prediction(f: Memory) -> None:
     """Put the bank's states back around `moved`, and note what the next sample and the ladder need."""
-    probes, block, survey, moved = f.probes, child(f, 0), f.survey, f.probes.points[0]
+    probes, block, survey, moved = f.probes, child(f, 0), f.survey, f.probes.moved
     filters, progress = block.filters, block.progress
     for i in range(len(moved) * (probes.span > 0)):
         filters.x[i] += moved[i]
@@ -167,12 +174,10 @@ def after_prediction(f: Memory) -> None:
             block.trace.head[RESTARTED] = True
     if f.settings.traced:
         _trace(f, block.trace.head[INPUTS + len(f.track.u) :])
-    lead, scale = block.weights.lead, 1 / lane(filters.precision, block.weights.lead)
+    note_deviations(f)
     for i in range(len(moved)):
-        f.tangent.deviation[i] = math.sqrt(max(cells(filters.P)[i, i, lead] * scale, 0.0))
         survey.extent[i] = max(survey.extent[i], abs(moved[i] - survey.start[i]))
     for j in range(len(f.work.y)):
-        f.tangent.sensor[j] = math.sqrt(sensor_variance(block, j) * scale) * f.readings.deviation[j]
         if not math.isnan(f.work.y[j]):
             survey.readings[j] += 1
             h, share = f.tangent.H[j], 1 / min(survey.readings[j], SHOWN_MEMORY)
@@ -187,7 +192,7 @@ def _trace(f: Memory, notes: Array) -> None:
     """Write what `smoothing/trace.py` calls the tangent."""
     probes, d = f.probes, len(f.probes.around)
     for i in range(d):
-        notes[i], notes[d + i] = probes.around[i], probes.points[0, i]
+        notes[i], notes[d + i] = probes.around[i], probes.moved[i]
         for k in range(d):
             notes[(2 + i) * d + k] = probes.At[i, k]
             for source in range(len(probes.U)):

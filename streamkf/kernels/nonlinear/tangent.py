@@ -7,12 +7,16 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import assign, clear, dot, multiply
+from streamkf.kernels.bank.ladder import sensor_variance
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, padded, real, whole
-from streamkf.kernels.compiler.simd import LANES
+from streamkf.kernels.compiler.simd import LANES, cells, lane
+from streamkf.kernels.tracking.readings import LARGEST
+from streamkf.kernels.tracking.unwinding import MOST_TURNS
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Memory
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
 PROBE = 1e-3  # of a state's deviation: the error of a difference is then that share of the linearisation's own
 FINEST = 1e-10  # of a state's size: a shorter step would leave a difference too few digits
 STEEP = 0.1  # of a deviation: a value that changes by more within one step may have jumped, as an angle does
+BOLD = 3.0  # a sensor's deviations: a correction by more is checked against `read` itself
+BROKEN = 0.1  # of a correction: what H may promise and not keep, beside the sensor's noise
 SIGHTS = 64  # different extras under one stamp, among which a duplicate is recognised
 
 
@@ -39,6 +45,7 @@ class Probes(Record):
     moves: Array = real("points", "states")  # what the two functions made of those
     reads: Array = real("points", "channels")
     around: Array = real("states")
+    moved: Array = real("states")
     At: Array = padded("states", "states")  # over the whole span
     U: Array = padded("sources", "states", "states")
     piece: Array = padded("states", "states")
@@ -76,10 +83,10 @@ def _slope(points: Array, values: Array, i: int, j: int) -> float:
 
 @kernel
 def _is_smooth(values: Array, j: int, deviation: float) -> bool:
-    smooth = True
+    smooth = abs(values[0, j]) < LARGEST
     for k in range(1, len(values)):
         smooth &= abs(values[k, j] - values[0, j]) <= STEEP * deviation
-    return smooth
+    return bool(smooth)
 
 
 @kernel
@@ -90,7 +97,7 @@ def begin_moves(f: Memory, x: Array) -> None:
     for source in range(len(probes.U)):
         clear(probes.U[source])
     for i in range(len(x)):
-        probes.around[i], probes.At[i, i] = x[i], 1.0
+        probes.around[i], probes.moved[i], probes.At[i, i] = x[i], x[i], 1.0
     set_points(f, x)
 
 
@@ -102,6 +109,7 @@ def take_moves(f: Memory, periods: float, checked: bool) -> bool:
         if not _is_smooth(probes.moves, j, (probes.points[1 + j, j] - probes.points[0, j]) / PROBE):
             return False
     for i in range(n):
+        probes.moved[i] = probes.moves[0, i]
         for j in range(n):
             probes.piece[i, j] = _slope(probes.points, probes.moves, i, j)
             if periods > 0.1:  # a shorter move shows too little of a whole one
@@ -115,7 +123,7 @@ def take_moves(f: Memory, periods: float, checked: bool) -> bool:
         for i in range(n):
             for j in range(n):
                 U[i, j] += periods * Gt[source, i] * Gt[source, j]
-    set_points(f, probes.moves[0])
+    set_points(f, probes.moved)
     return True
 
 
@@ -124,7 +132,7 @@ def take_reads(f: Memory, checked: bool) -> bool:
     """Find H for the channels that have a reading. Return False if Python should check the values first."""
     probes, work, m = f.probes, f.work, len(f.work.y)
     for j in range(m):
-        if probes.sample[j] == probes.sample[j]:
+        if not math.isnan(probes.sample[j]):
             steep = min(f.tangent.sensor[j], f.settings.wrap[j] or f.tangent.sensor[j])
             if not (checked or _is_smooth(probes.reads, j, steep)):
                 return False
@@ -134,3 +142,55 @@ def take_reads(f: Memory, checked: bool) -> bool:
     for k in range(len(f.tangent.extra)):
         f.tangent.extra[k] = probes.sample[len(probes.sample) - len(f.tangent.extra) + k]
     return True
+
+
+@inlined
+def _correction(f: Memory, j: int) -> float:
+    """Return the change of a channel's reading that the update stands for, in the sensor's deviations."""
+    h = f.tangent.H[j]
+    return float(abs(dot(h, f.track.filtered) - dot(h, f.probes.moved)) / _sensor(f, j))
+
+
+@inlined
+def _sensor(f: Memory, j: int) -> float:
+    block = child(f, 0)
+    variance = sensor_variance(block, j) / lane(block.filters.precision, block.weights.lead)
+    return float(math.sqrt(variance) * f.readings.deviation[j])
+
+
+@kernel
+def note_deviations(f: Memory) -> None:
+    """Keep the deviations by which the next steps are measured."""
+    block = child(f, 0)
+    P, lead = cells(block.filters.P), block.weights.lead
+    for i in range(len(f.tangent.deviation)):
+        f.tangent.deviation[i] = math.sqrt(max(P[i, i, lead] / lane(block.filters.precision, lead), 0.0))
+    for j in range(len(f.tangent.sensor)):
+        f.tangent.sensor[j] = _sensor(f, j)
+
+
+@kernel
+def is_bold(f: Memory) -> bool:
+    """Tell whether the update has gone so far that H may not hold."""
+    bold = False
+    for j in range(len(f.work.y)):
+        bold |= f.work.present[j] != 0 and _correction(f, j) > BOLD
+    return bold
+
+
+@kernel
+def has_held(f: Memory) -> bool:
+    """Tell whether the first of `probes.reads`, which is for the new estimate, is what H promised."""
+    held = True
+    for j in range(len(f.work.y)):
+        if f.work.present[j]:
+            surprise = f.probes.reads[0, j] - f.work.offset[j] - dot(f.tangent.H[j], f.track.filtered)
+            held &= abs(_turned(f, j, surprise)) <= max(BROKEN * _correction(f, j), 1.0) * _sensor(f, j)
+    return held
+
+
+@inlined
+def _turned(f: Memory, j: int, difference: float) -> float:
+    period = f.settings.wrap[j]
+    turns = difference / period + 0.5
+    return float(difference - period * math.floor(turns) if abs(turns) < MOST_TURNS else difference)
