@@ -58,13 +58,14 @@ def trip(count=1600, seed=0, intervals=DT):
     return Trip(x, np.c_[y[:, 0], turned(y[:, 1])], u, t, extra)
 
 
-def oracle(run):
-    x, P, states = np.zeros(3), 0.01 * np.eye(3), []
+def oracle(run, smoothed=False):
+    x, P, states, steps = np.zeros(3), 0.01 * np.eye(3), [], []
     for k, (y, post) in enumerate(zip(run.y, run.extra, strict=True)):
         if k:
             dt, u, A = run.t[k] - run.t[k - 1], run.u[k - 1], np.eye(3)
             A[:2, 2] = -dt * u[0] * sin(x[2]), dt * u[0] * cos(x[2])
-            x, P = np.array(drive(x, u, dt)), A @ P @ A.T + np.diag(Q**2) * dt / DT
+            x, cross, P = np.array(drive(x, u, dt)), P @ A.T, A @ P @ A.T + np.diag(Q**2) * dt / DT
+            steps.append((cross @ np.linalg.inv(P), x))
         if not np.isnan(y).any():
             (east, north), e = post - x[:2], y - sight(x, post)
             far = hypot(east, north)
@@ -72,4 +73,6 @@ def oracle(run):
             K = P @ H.T @ np.linalg.inv(H @ P @ H.T + np.diag(R**2))
             x, P = x + K @ [e[0], turned(e[1])], P - K @ H @ P
         states.append(x)
+    for k, (C, predicted) in reversed(list(enumerate(steps))) if smoothed else ():  # Rauch, Tung and Striebel
+        states[k] = states[k] + C @ (states[k + 1] - predicted)
     return np.array(states)

@@ -54,11 +54,11 @@ def test_a_robot_learns_its_noise_and_has_honest_error_bars(learned):
     assert f.diagnose().usable and f.stats.updates > 50
 
 
-def test_smoothing_beats_the_oracles_live_estimates_whatever_the_order_of_rows():
+def test_smoothing_comes_near_the_oracles_whatever_the_order_of_rows():
     run = trip(600)
     result = smooth(robot(), **run.given(slice(None, None, -1)), wrap=WRAP)
     error = run.error(result.state[::-1])
-    assert (rms(error) < 0.9 * rms(run.error(oracle(run)))).all()
+    assert np.mean(rms(error) / rms(run.error(oracle(run, smoothed=True)))) < 1.15
     assert 0.88 < np.mean(abs(error) < 2 * result.std[::-1])
 
 

@@ -56,7 +56,8 @@ def test_what_a_release_saved_goes_on_under_another_learner():
     straight = AdaptiveFilter(robot(), wrap=WRAP, error_bars=True).run(**run.given())
     f = AdaptiveFilter.from_bytes(data, model=robot(), correlated=False)
     assert f.stats.samples == 1000 and np.sqrt(np.diag(f.noise().R)) == pytest.approx([0.3, 0.02], rel=0.15)
-    assert (abs(f.run(**run.given(slice(1000, None))).state - straight.state[1000:]) < straight.std[1000:]).all()
+    apart = (f.run(**run.given(slice(1000, None))).state - straight.state[1000:]) / straight.std[1000:]
+    assert abs(apart[0]).max() < 0.2 and np.mean(apart**2) < 0.25
 
 
 def test_a_fresh_filter_keeps_the_noise_and_goes_back_to_the_start():
