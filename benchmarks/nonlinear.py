@@ -44,7 +44,10 @@ class Scene(NamedTuple):
     wrap: list[float | None] | None = None
 
     def simulate(self, rng):
-        x, y = np.tile(self.model.start, (len(self.u) + 1, 1)), rng.normal(scale=self.r, size=(len(self.u), len(self.r)))
+        x, y = (
+            np.tile(self.model.start, (len(self.u) + 1, 1)),
+            rng.normal(scale=self.r, size=(len(self.u), len(self.r))),
+        )
         for k, (u, extra) in enumerate(zip(self.u, self.extra, strict=True)):
             y[k] += self.model.read(x[k], extra)
             x[k + 1] = self.model.move(x[k], u, self.model.dt) + rng.normal(scale=self.q)

@@ -14,6 +14,7 @@ from streamkf.kernels.advance import MISSING, OK, OUTLIER, PARTIAL, STATUSES, TO
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model
 from streamkf.nonlinear import setup as nonlinear
+from streamkf.nonlinear.functions import FunctionError
 from streamkf.nonlinear.model import NonlinearModel
 from streamkf.nonlinear.stepper import Stepper
 from streamkf.results import state_frame
@@ -87,7 +88,11 @@ def smooth(
     rows = rows if order is None else rows[order]
     late = np.zeros(len(rows), bool)
     for start in range(0, len(rows), _PIECE):
-        late[start : start + _PIECE] = live._answer_all(rows[start : start + _PIECE])[live._many.status] == TOO_LATE
+        try:
+            late[start : start + _PIECE] = live._answer_all(rows[start : start + _PIECE])[live._many.status] == TOO_LATE
+        except FunctionError as error:
+            error.row = start + (error.row or 0) if order is None else int(order[start + (error.row or 0)])
+            raise
 
     if isinstance(model, NonlinearModel):
         f = nonlinear.fresh(model, live.options, live._memory.survey.start, traced=True)

@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("docs/getting-started.md", r"±.*\nmissing"),
         ("docs/models.md", "^$"),
         ("docs/library.md", "^$"),
+        ("docs/nonlinear.md", "^$"),
         ("docs/theory.md", r"^\[1\.\d+ +1\.\d+ *\]"),
         ("docs/river.md", "fault at 2022"),
     ],

@@ -49,7 +49,9 @@ class Passes:
         self._entry = entry or (lambda _: advance.load())
         self._new, self._rows, self._answer = f, rows, 2 * len(f.track.x) + 3 * len(f.work.y) + 1
         blocks = f.children()
-        sizes = [trace_sizes(len(b.filters.x), len(b.plant.channels), len(b.plant.Bt), len(b.filters.q)) for b in blocks]
+        sizes = [
+            trace_sizes(len(b.filters.x), len(b.plant.channels), len(b.plant.Bt), len(b.filters.q)) for b in blocks
+        ]
         self._width = self._answer
         for block, (_, width) in zip(blocks, sizes, strict=True):
             block.trace.start, self._width = self._width, self._width + width

@@ -16,6 +16,7 @@ from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import _LIGHT, AdaptiveFilter, _flag
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import BEGIN
+from streamkf.kernels.tracking.clock import UNSTAMPED
 from streamkf.model import Model
 from streamkf.nonlinear import rows, rungs, setup
 from streamkf.nonlinear.diagnosis import diagnose
@@ -78,7 +79,7 @@ class NonlinearFilter(AdaptiveFilter):
         inputs = samples.future_inputs(model, u, as_count("steps", steps, least=0), self.held_input)
         extras = rows.future_extras(model, f, extra, len(inputs))
         stepper, now, probes, (mean, std) = Stepper(model, f), Present(f), f.probes, np.empty((2, len(inputs), model.m))
-        probes.sample[:], f.clock.source = math.nan, 0
+        probes.sample[:], f.clock.source = math.nan, UNSTAMPED
         ask(f, BEGIN)
         moving, probes.sample[: model.m] = bool(probes.span), 0.0
         for k, held in enumerate([self.held_input, *inputs][: len(inputs)]):
@@ -127,7 +128,9 @@ class NonlinearFilter(AdaptiveFilter):
         return saved.pack(f, published(f), self._model._stand_in, self._options, {}, [], setup.gather(f))
 
     @classmethod
-    def _take_up(cls, model: Model | None, contents: saved.Contents, learn: bool | None, changes: dict[str, Any]) -> Self:
+    def _take_up(
+        cls, model: Model | None, contents: saved.Contents, learn: bool | None, changes: dict[str, Any]
+    ) -> Self:
         """Return a saved filter, where it or the model is nonlinear."""
         model, before = _matching(model, contents.model), contents.options
         settings = make_options(before, changes)
@@ -136,7 +139,9 @@ class NonlinearFilter(AdaptiveFilter):
         light = {name: getattr(before, name) for name in _LIGHT}
         same_window = msgspec.structs.replace(settings, error_bars=before.error_bars) == before
         try:
-            if msgspec.structs.replace(settings, **light) == before and working.restore(f, contents.working, same_window):
+            if msgspec.structs.replace(settings, **light) == before and working.restore(
+                f, contents.working, same_window
+            ):
                 rungs.install(f)
             else:
                 setup.rebuild(f, model, contents.lasting.named())

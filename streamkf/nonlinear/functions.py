@@ -21,6 +21,11 @@ JUMP = 10.0  # a difference this many times that on the other side is no slope
 class FunctionError(InputError):
     """`move` or `read` has raised, or has returned something unusable."""
 
+    row: int | None = None  # of the samples that were given together
+
+    def __str__(self) -> str:
+        return ("" if self.row is None else f"row {self.row}: ") + super().__str__()
+
 
 class Function:
     """`move` or `read`, with the table for its values: a row for each point."""

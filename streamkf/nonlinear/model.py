@@ -59,7 +59,9 @@ class NonlinearModel(Model):
         stand_in = _rebuild(Model, np.eye(n), np.ones((m, n)), np.zeros((n, p)) if p else None, dt, states, traits)
         fields = {name: getattr(stand_in, name) for name in ("dt", "states", "n", "m", "p")}
         fields |= {"move": move, "read": read, "start": _frozen(x), "start_std": _frozen(np.broadcast_to(std, n))}
-        for name, value in (fields | {"extras": extras, "_stand_in": stand_in, "_traits": Traits(extras=extras)}).items():
+        for name, value in (
+            fields | {"extras": extras, "_stand_in": stand_in, "_traits": Traits(extras=extras)}
+        ).items():
             object.__setattr__(self, name, value)
 
     def __getattr__(self, name: str) -> NoReturn:

@@ -22,7 +22,9 @@ class WideInbox:
         plain, self._extras = model.m + model.p + 2, model.extras
         self._row = np.full((1, plain + model.m + model.extras), math.nan)
         self._plain = self._row[:, :plain]
-        self._pack = partial(struct.Struct(f"{model.extras}d").pack_into, self._row.data.cast("B"), 8 * (plain + model.m))
+        self._pack = partial(
+            struct.Struct(f"{model.extras}d").pack_into, self._row.data.cast("B"), 8 * (plain + model.m)
+        )
 
     def put(self, given: Array, extra: Any) -> Array | None:
         """Return the row, which the next call overwrites, or None if the extra needs a closer look."""
@@ -43,7 +45,9 @@ def widened(model: NonlinearModel, f: Memory, rows: Array, accuracy: Any, extra:
     extras = _table(model, extra, len(rows), single)
     if model.extras and (lacking := np.isnan(extras).all(axis=1) & ~np.isnan(rows[:, : model.m]).all(axis=1)).any():
         row = f" in row {lacking.argmax()}" * (not single)
-        raise InputError(f"extra must come with every reading, since the model has extras={model.extras}, got none{row}")
+        raise InputError(
+            f"extra must come with every reading, since the model has extras={model.extras}, got none{row}"
+        )
     return np.hstack([rows, samples.accuracies(accuracy, len(rows), model.m, single), extras])
 
 

@@ -46,7 +46,9 @@ def rebuild(f: Memory) -> None:
         free = _RATES * np.exp(_RATES / 2) / (g * np.tensordot(weights, survey.seen, 1))
         ranges = np.maximum(survey.start_variance, survey.extent**2) * block.filters.precision[block.weights.lead]
         linear = ~((Gt != 0) & (survey.bent != 0)).any(axis=1)
-        room = _room(free[:, FIRST_RUNG_GUESS] / _RATES[FIRST_RUNG_GUESS], ranges, Gt, linear & (survey.builds > BUILDS))
+        room = _room(
+            free[:, FIRST_RUNG_GUESS] / _RATES[FIRST_RUNG_GUESS], ranges, Gt, linear & (survey.builds > BUILDS)
+        )
         ladder = np.minimum(free, room[:, None] * _RATES)
         survey.ladder = np.clip(np.where(ladder < np.inf, ladder, 0.0), SMALLEST, LARGEST)
         survey.ceiling = np.minimum(LEANED * room, survey.ladder[:, -1])

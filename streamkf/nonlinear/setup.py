@@ -24,8 +24,8 @@ _NOT_OFFERED = {
     "gain": _NO_GAIN,
     "innovation_cov": _NO_GAIN,
     "excess_cov": "give the doubt of its start as start_std",
-    "learn": f"{_NO_GAIN} to keep",
-    "ladder": f"{_NO_GAIN} to take steps on",
+    "learn=False": f"{_NO_GAIN} to keep",
+    "ladder=False": f"{_NO_GAIN} to take steps on",
     "learner": f"{_NO_GAIN} to take steps on",
     "margin": f"{_NO_GAIN} to guard",
     "smooth_over": "its time constants change with the state",
@@ -37,12 +37,11 @@ _NOT_OFFERED = {
 
 def require_offered(options: Options, learn: bool, **given: Any) -> None:
     """Refuse the settings that a nonlinear model cannot have."""
-    values = given | {"learn": None if learn else False, "ladder": None if options.ladder else False}
-    values |= {name: getattr(options, name) or None for name in _NOT_OFFERED.keys() - values.keys() & set(dir(options))}
-    values["counter"] = True if np.any(options.counter) else None
+    used = {name: value is not None for name, value in given.items()}
+    used |= {"learn=False": not learn, "ladder=False": not options.ladder}
     for name, reason in _NOT_OFFERED.items():
-        if values.get(name) is not None:
-            raise InputError(f"{name}{'=False' * (values[name] is False)} is not offered for a nonlinear model: {reason}")
+        if used.get(name, np.any(getattr(options, name, False))):
+            raise InputError(f"{name} is not offered for a nonlinear model: {reason}")
 
 
 def fresh(model: NonlinearModel, options: Options, start: Array, traced: bool = False) -> Memory:

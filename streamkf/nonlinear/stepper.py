@@ -56,8 +56,7 @@ class Stepper:
             self._buffer[:] = before
             if isinstance(error, FunctionError):
                 self.failures, self.failure = self.failures + 1, str(error)
-                if len(rows) > 1:
-                    raise FunctionError(f"row {row}: {error}") from error.__cause__
+                error.row = row if len(rows) > 1 else None
             raise
         self.failures = 0
         return len(rows)

@@ -59,7 +59,7 @@ def test_smoothing_comes_near_the_oracles_whatever_the_order_of_rows():
     result = smooth(robot(), **run.given(slice(None, None, -1)), wrap=WRAP)
     error = run.error(result.state[::-1])
     assert np.mean(rms(error) / rms(run.error(oracle(run, smoothed=True)))) < 1.15
-    assert 0.88 < np.mean(abs(error) < 2 * result.std[::-1])
+    assert np.mean(abs(error) < 2 * result.std[::-1]) > 0.88
 
 
 def test_units_offsets_and_a_heading_that_wraps_change_nothing(learned):

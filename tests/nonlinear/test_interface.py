@@ -36,6 +36,13 @@ def test_steps_runs_and_saves_give_the_same_bits(settings):
         assert f.step(**TRIP.given(k)).state.tolist() == whole.state[k].tolist()
 
 
+def test_a_long_calm_stream_goes_on_exactly_too():
+    run, f = trip(3000), AdaptiveFilter(robot(), wrap=WRAP)
+    f.run(**run.given(slice(2900)))
+    other, rest = AdaptiveFilter.from_bytes(f.to_bytes(), model=robot()), run.given(slice(2900, None))
+    assert other.run(**rest).state.tolist() == f.run(**rest).state.tolist()
+
+
 def test_saved_bytes_hold_no_code_and_need_the_same_kind_of_model():
     data = started().to_bytes()
     assert b"drive" not in data and b"tests.nonlinear" not in data
@@ -103,6 +110,8 @@ def test_a_failing_function_costs_its_sample_and_no_more(name, argument, words):
     batch[argument][7] = 99
     with pytest.raises(InputError, match=f"^row 7: {name}"):
         f.run(**batch)
+    with pytest.raises(InputError, match=f"^row 2: {name}"):
+        smooth(f.model, **{key: value[::-1] for key, value in batch.items()})
     assert f.to_bytes() == before and f.step(**TRIP.given(20)).status == "ok"
 
 

@@ -61,7 +61,10 @@ def test_a_failure_costs_one_sample_of_a_batch_and_nothing_of_other_streams(form
     assert [each["value"] for each in estimates] == [list(each) for each in map(sight, expected, TRIP.extra)]
     assert 0 < estimates[-1]["value_std"][0] < 0.3 and rig.report(b"robot")["usable"]
     refusals = [event for event in rig.published("event/") if event["kind"] == "refused"]
-    assert [(event["stream"], event["reason"]) for event in refusals] == [("robot 2", "function"), ("robot", "function")]
+    assert [(event["stream"], event["reason"]) for event in refusals] == [
+        ("robot 2", "function"),
+        ("robot", "function"),
+    ]
     assert "sample 30 of the batch: read(" in refusals[1]["message"] and b"robot 2" not in rig.table.live
 
 

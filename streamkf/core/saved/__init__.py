@@ -63,7 +63,13 @@ class Contents:
 
 
 def pack(
-    f: Memory, view: Memory, model: Model, options: Options, optimizer: dict[str, Any], more: list[Arrays], kept: Named | None = None
+    f: Memory,
+    view: Memory,
+    model: Model,
+    options: Options,
+    optimizer: dict[str, Any],
+    more: list[Arrays],
+    kept: Named | None = None,
 ) -> bytes:
     """Return the bytes of a filter whose published form is `view`. `more` is further working state, and `kept` lasting."""
     saved = Saved(

@@ -17,7 +17,15 @@ from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.nonlinear.divergence import judge
 from streamkf.kernels.nonlinear.sensors import UNHEARD
-from streamkf.kernels.nonlinear.tangent import begin_moves, has_held, is_bold, note_deviations, set_points, take_moves, take_reads
+from streamkf.kernels.nonlinear.tangent import (
+    begin_moves,
+    has_held,
+    is_bold,
+    note_deviations,
+    set_points,
+    take_moves,
+    take_reads,
+)
 from streamkf.kernels.smoothing.trace import INPUTS, RESTARTED
 from streamkf.kernels.tracking.clock import COUNTER, LATE, TIME, UNKNOWN, UNSTAMPED, periods_since_last
 from streamkf.kernels.tracking.readings import state_accuracy

@@ -317,7 +317,9 @@ def changed_key(old: Model, new: Model) -> str | None:
 
 def _matrices(model: Model) -> str:
     if model._traits.nonlinear:  # its functions may be mended, as long as they take and give the same
-        return msgspec.json.encode({"dt": model.dt, "python": [model.n, model.m, model.p, model._traits.extras]}).decode()
+        return msgspec.json.encode(
+            {"dt": model.dt, "python": [model.n, model.m, model.p, model._traits.extras]}
+        ).decode()
     B = [] if model.B is None else model.B.tolist()
     return msgspec.json.encode({"dt": model.dt, "A": model.A.tolist(), "H": model.H.tolist(), "B": B}).decode()
 
