@@ -94,4 +94,4 @@ def _seen(At: Array, shown: Array, Gt: Array) -> Array:
     gramian = np.broadcast_to(shown[:, None], (len(shown), *power.shape))
     for _ in range(DOUBLINGS):
         gramian, power = gramian + power @ gramian @ power.transpose(0, 2, 1), power @ power
-    return np.maximum(np.einsum("si,mrik,sk->msr", Gt, gramian, Gt), 0.0)
+    return np.asarray(np.maximum(np.einsum("si,mrik,sk->msr", Gt, gramian, Gt), 0.0))

@@ -48,9 +48,9 @@ def fresh(model: NonlinearModel, options: Options, start: Array, traced: bool = 
     """Return the memory of a new filter."""
     f = setup.blank(model._stand_in, options, True, True, traced)
     survey, plant = f.survey, f.children()[0].plant
-    f.settings.nonlinear, plant.nonlinear, plant.regression, f.system.still = True, True, False, False
-    f.tangent.At, f.tangent.sensor = np.eye(model.n), 1.0
-    survey.ladder, survey.reach, survey.ceiling, survey.vague = SMALLEST, 1.0, LARGEST, LARGEST
+    f.settings.nonlinear, plant.nonlinear, plant.regression, f.system.still[:] = True, True, False, False
+    f.tangent.At, f.tangent.sensor[:] = np.eye(model.n), 1.0
+    survey.ladder[:], survey.reach[:], survey.ceiling[:], survey.vague[:] = SMALLEST, 1.0, LARGEST, LARGEST
     rungs.install(f)
     survey.start, survey.start_variance, f.track.filtered = start, model.start_std**2, start
     ask(f, PLACE, True)
@@ -92,7 +92,7 @@ def rebuild(f: Memory, model: NonlinearModel, named: Named) -> None:
     f.tangent.deviation = np.sqrt(np.abs(np.diag(named["state_cov"])))
     block.progress.ahead, r, q = named["at_start"], named["sensor_variances"].reshape(m), named["process_variances"]
     noise.theta[k : k + m] = np.where(r > 0, r / (1 + (k > g)), 1.0)
-    noise.theta[g:k], noise.young[r > 0], f.survey.readings = noise.theta[k : 2 * k - g], 0, r > 0
+    noise.theta[g:k], noise.young[r > 0], f.survey.readings[:] = noise.theta[k : 2 * k - g], 0, r > 0
     rungs.rebuild(f)
     if named["noise_evidence"] and q.shape == (g,):
         noise.theta[:g] = np.maximum(q, SMALLEST)

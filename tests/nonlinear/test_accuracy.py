@@ -51,7 +51,8 @@ def test_a_robot_learns_its_noise_and_has_honest_error_bars(learned):
     assert np.sqrt(np.diag(f.noise().Q)) == pytest.approx(Q, rel=0.6)
     assert 0.9 < np.mean(abs(TRIP.error(result.state)) < 2 * result.std) < 0.99
     assert rms((result.innovation / result.innovation_std)[200:]) == pytest.approx([1, 1], rel=0.1)
-    assert f.diagnose().usable and f.stats.updates > 50
+    assert f.diagnose().usable
+    assert f.stats.updates > 50
 
 
 def test_smoothing_comes_near_the_oracles_whatever_the_order_of_rows():
@@ -98,7 +99,8 @@ def test_a_constant_that_no_noise_enters_is_found_though_it_is_out_of_sight_at_f
         *([0.6, 0.03], 1.0, [0.3, 0.02], 1, 1),
     )
     result = AdaptiveFilter(model, error_bars=True).run(volts, current, extra=current)
-    assert result.state[440, 1] == 0.03 and 0.01 < result.std[440, 1] < 0.2
+    assert result.state[440, 1] == 0.03
+    assert 0.01 < result.std[440, 1] < 0.2
     assert result.state[-1] == pytest.approx([charge[-1], x[1]], abs=1e-3)
 
 
@@ -110,7 +112,8 @@ def test_a_constant_that_no_noise_enters_is_found_though_it_is_out_of_sight_at_f
 def test_any_times_are_followed(intervals):
     run = trip(intervals=intervals)
     result = AdaptiveFilter(robot(), wrap=WRAP).run(**run.given())
-    assert "late" not in result.status and run.over_oracle(result.state) < 1.25
+    assert "late" not in result.status
+    assert run.over_oracle(result.state) < 1.25
 
 
 def test_a_gap_is_the_same_as_missing_samples(learned):
@@ -120,7 +123,8 @@ def test_a_gap_is_the_same_as_missing_samples(learned):
     found = leaping.step(None, t=end + 40 * DT)
     assert found.state == pytest.approx(expected.state[-1], abs=1e-3)
     assert found.std == pytest.approx(expected.std[-1], rel=1e-2)
-    assert (found.std > 1.3 * learned[1].std[-1]).all() and np.isnan(found.innovation_std).all()
+    assert (found.std > 1.3 * learned[1].std[-1]).all()
+    assert np.isnan(found.innovation_std).all()
     assert leaping.stats.missing == stepping.stats.missing == 40
     assert np.isfinite(leaping.step([5, 0], t=1e12, extra=POSTS[0]).state).all()
     assert "reacquired" in [event.kind for event in leaping.events()]
@@ -132,7 +136,8 @@ def test_wrong_readings_on_both_channels_are_left_out():
     y[wrong] += 50 * R * rng.normal(size=(wrong.sum(), 2))
     f = AdaptiveFilter(robot(), wrap=WRAP)
     result = f.run(**TRIP.given() | {"y": y})
-    assert TRIP.over_oracle(result.state) < 1.4 and np.mean(result.status[wrong] == "outlier") > 0.9
+    assert TRIP.over_oracle(result.state) < 1.4
+    assert np.mean(result.status[wrong] == "outlier") > 0.9
     assert not f.stats.restarts
 
 
@@ -144,7 +149,8 @@ def test_stated_accuracies_are_used():
         rms(TRIP.error(AdaptiveFilter(robot(), wrap=WRAP).run(**TRIP.given() | {"y": y}, accuracy=each).state)[400:])
         for each in (accuracy, None)
     )
-    assert (told < 0.9 * blind).all() and (told < 1.5 * rms(TRIP.error(oracle(TRIP))[400:])).all()
+    assert (told < 0.9 * blind).all()
+    assert (told < 1.5 * rms(TRIP.error(oracle(TRIP))[400:])).all()
 
 
 def test_a_forecast_follows_the_functions(learned):
@@ -154,8 +160,10 @@ def test_a_forecast_follows_the_functions(learned):
         x = drive(x, push, DT)
         expected.append(sight(x, POSTS[1]))
     ahead = f.forecast(20, u, extra=POSTS[1])
-    assert ahead.mean == pytest.approx(np.array(expected)) and (ahead.std[-1] > ahead.std[0]).all()
-    assert f.forecast(1).mean[0] == pytest.approx(sight(f.predicted, TRIP.extra[-1])) and f.to_bytes() == before
+    assert ahead.mean == pytest.approx(np.array(expected))
+    assert (ahead.std[-1] > ahead.std[0]).all()
+    assert f.forecast(1).mean[0] == pytest.approx(sight(f.predicted, TRIP.extra[-1]))
+    assert f.to_bytes() == before
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -165,7 +173,8 @@ def test_a_filter_that_has_diverged_says_so(seed):
     blind.run(y), sound.run(y)
     exploding = AdaptiveFilter(robot(lambda x, u, dt: 1.2 * np.array(drive(x, u, dt))), wrap=WRAP)
     exploding.run(**trip(1600, seed).given())
-    assert sound.diagnose().usable and not exploding.diagnose().usable
+    assert sound.diagnose().usable
+    assert not exploding.diagnose().usable
     assert (blind.diagnose().usable, blind.diagnose().cause) == (False, "diverged")
 
 
@@ -173,4 +182,5 @@ def test_a_robot_that_is_carried_off_finds_itself_again():
     run = trip(2000)
     f = AdaptiveFilter(robot(), wrap=WRAP)
     f.run(**trip(500, seed=1).given() | {"t": None})
-    assert run.over_oracle(f.run(**run.given() | {"t": None}).state) < 1.25 and f.diagnose().usable
+    assert run.over_oracle(f.run(**run.given() | {"t": None}).state) < 1.25
+    assert f.diagnose().usable

@@ -45,7 +45,8 @@ def test_a_long_calm_stream_goes_on_exactly_too():
 
 def test_saved_bytes_hold_no_code_and_need_the_same_kind_of_model():
     data = started().to_bytes()
-    assert b"drive" not in data and b"tests.nonlinear" not in data
+    assert b"drive" not in data
+    assert b"tests.nonlinear" not in data
     other = Model.nonlinear(drive, sight, [0, 0, 0], 0.2, inputs=2, extras=2)
     for model, words in (None, "model=model"), (Model.random_walk(), "nonlinear"), (other, "dt = 0.1"):
         with pytest.raises(SavedStateError, match=words):
@@ -58,21 +59,25 @@ def test_saved_bytes_hold_no_code_and_need_the_same_kind_of_model():
 
 
 def test_what_a_release_saved_goes_on_under_another_learner():
-    """The fixture is a filter after the first 1,000 samples of this trip. Another `correlated` forces the rebuilding."""
+    """The fixture has had 1,000 samples of this trip. Another `correlated` forces the rebuilding."""
     run, data = trip(1200), (Path(__file__).parent / "robot.skf").read_bytes()
     straight = AdaptiveFilter(robot(), wrap=WRAP, error_bars=True).run(**run.given())
     f = AdaptiveFilter.from_bytes(data, model=robot(), correlated=False)
-    assert f.stats.samples == 1000 and np.sqrt(np.diag(f.noise().R)) == pytest.approx([0.3, 0.02], rel=0.15)
+    assert f.stats.samples == 1000
+    assert np.sqrt(np.diag(f.noise().R)) == pytest.approx([0.3, 0.02], rel=0.15)
     apart = (f.run(**run.given(slice(1000, None))).state - straight.state[1000:]) / straight.std[1000:]
-    assert abs(apart[0]).max() < 0.2 and np.mean(apart**2) < 0.25
+    assert abs(apart[0]).max() < 0.2
+    assert np.mean(apart**2) < 0.25
 
 
 def test_a_fresh_filter_keeps_the_noise_and_goes_back_to_the_start():
     f = started(count=300, error_bars=True)
     other = f.fresh()
-    assert other.stats.samples == 0 and np.diag(other.noise().R) == pytest.approx(np.diag(f.noise().R), rel=0.3)
+    assert other.stats.samples == 0
+    assert np.diag(other.noise().R) == pytest.approx(np.diag(f.noise().R), rel=0.3)
     first = other.step(None)
-    assert first.state.tolist() == [0, 0, 0] and first.std == pytest.approx([0.1] * 3)
+    assert first.state.tolist() == [0, 0, 0]
+    assert first.std == pytest.approx([0.1] * 3)
     assert AdaptiveFilter(robot(), state=[1, 2, 3]).step(None).state.tolist() == [1, 2, 3]
 
 
@@ -82,7 +87,8 @@ def test_one_stamp_with_another_extra_or_an_input_is_no_duplicate():
         posts = [0, 1, 0, 2, 1]
         statuses = [f.step(sight([0, 0, 0], POSTS[k]), t=t, extra=POSTS[k]).status for k in posts]
         assert statuses == ["ok", "ok", "late", "ok", "late"]
-    assert f.step(None, [1, 2], t=DT).status == "missing" and f.held_input.tolist() == [1, 2]
+    assert f.step(None, [1, 2], t=DT).status == "missing"
+    assert f.held_input.tolist() == [1, 2]
     assert f.step([3, 0], t=0.0, extra=POSTS[3]).status == "late"
 
 
@@ -112,7 +118,8 @@ def test_a_failing_function_costs_its_sample_and_no_more(name, argument, words):
         f.run(**batch)
     with pytest.raises(InputError, match=f"^row 2: {name}"):
         smooth(f.model, **{key: value[::-1] for key, value in batch.items()})
-    assert f.to_bytes() == before and f.step(**TRIP.given(20)).status == "ok"
+    assert f.to_bytes() == before
+    assert f.step(**TRIP.given(20)).status == "ok"
 
 
 def test_a_filter_whose_functions_keep_failing_is_not_usable():
@@ -121,7 +128,8 @@ def test_a_filter_whose_functions_keep_failing_is_not_usable():
         assert f.diagnose().usable
         with pytest.raises(InputError):
             f.step([1, 1], extra=[99, 0])
-    assert f.diagnose().cause == "diverged" and "read(" in f.diagnose().advice
+    assert f.diagnose().cause == "diverged"
+    assert "read(" in f.diagnose().advice
 
 
 def test_functions_may_write_to_their_arguments_and_reuse_their_answer():
@@ -144,7 +152,8 @@ def test_a_slope_is_found_at_the_edge_of_a_functions_domain_and_at_a_jump():
     assert AdaptiveFilter(edge).step(0.5).state == pytest.approx([-0.5], abs=0.1)
     compass = Model.nonlinear(lambda x, *_: x % 360, lambda x, _: x % 360, [360 - 1e-9], 1, 5)
     result = AdaptiveFilter(compass, wrap=360, error_bars=True).run([2, 1, 3, 2])
-    assert result.state[-1] == pytest.approx([2], abs=1) and result.std.max() < 5
+    assert result.state[-1] == pytest.approx([2], abs=1)
+    assert result.std.max() < 5
 
 
 def test_a_channel_without_a_reading_need_not_be_defined():

@@ -36,17 +36,21 @@ def test_a_robot_is_served_saved_and_taken_up_again(serve, start, tmp_path, expe
         assert service.ask("state", stream="default")["x"] == found[-1]["x"]
         assert service.metric("refused_total", reason="function") == (BAD in part)
         assert service.stop() == 0
-    assert [estimate["x"] for estimate in found] == expected and len(found[-1]["forecast"]["mean"]) == 2
+    assert [estimate["x"] for estimate in found] == expected
+    assert len(found[-1]["forecast"]["mean"]) == 2
 
     inspect, export = start("inspect", tmp_path / "state.db"), start("export-c", tmp_path / "state.db", "-o", "-")
-    assert inspect.wait() == 0 and "default" in inspect.out
-    assert export.wait() != 0 and "not offered for a nonlinear model" in export.err
+    assert inspect.wait() == 0
+    assert "default" in inspect.out
+    assert export.wait() != 0
+    assert "not offered for a nonlinear model" in export.err
 
 
 def test_the_log_command_refuses_python_without_importing_it(start, config, tmp_path):
     (tmp_path / "log.csv").write_text("y\n1\n2\n3\n")
     command = start("filter", tmp_path / "log.csv", "--model", config(model='python = "no_such_module:model"'))
-    assert command.wait() != 0 and "`python` is offered only by the service" in command.err
+    assert command.wait() != 0
+    assert "`python` is offered only by the service" in command.err
 
 
 @pytest.mark.parametrize("format", ["json", "msgpack"])
@@ -56,16 +60,19 @@ def test_a_failure_costs_one_sample_of_a_batch_and_nothing_of_other_streams(form
     batch = [sample | {"stream": "robot", "battery": "full"} for sample in (*SAMPLES[:30], BAD, *SAMPLES[30:])]
     rig.take([BAD | {"stream": "robot 2"}, *batch, {"stream": "level", "y": 1}], key=b"")
     estimates, level = rig.published("estimate/")
-    assert [estimate["x"] for estimate in estimates] == expected and level[0]["x"] == [1]
+    assert [estimate["x"] for estimate in estimates] == expected
+    assert level[0]["x"] == [1]
     assert [estimate["reading"] for estimate in estimates] == TRIP.y.tolist()
     assert [each["value"] for each in estimates] == [list(each) for each in map(sight, expected, TRIP.extra)]
-    assert 0 < estimates[-1]["value_std"][0] < 0.3 and rig.report(b"robot")["usable"]
+    assert 0 < estimates[-1]["value_std"][0] < 0.3
+    assert rig.report(b"robot")["usable"]
     refusals = [event for event in rig.published("event/") if event["kind"] == "refused"]
     assert [(event["stream"], event["reason"]) for event in refusals] == [
         ("robot 2", "function"),
         ("robot", "function"),
     ]
-    assert "sample 30 of the batch: read(" in refusals[1]["message"] and b"robot 2" not in rig.table.live
+    assert "sample 30 of the batch: read(" in refusals[1]["message"]
+    assert b"robot 2" not in rig.table.live
 
 
 @pytest.mark.parametrize("extra", ["text", ["a"], {"a": [1]}, [[1]], True, [1, 2], 3])

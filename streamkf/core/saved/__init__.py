@@ -71,7 +71,7 @@ def pack(
     more: list[Arrays],
     kept: Named | None = None,
 ) -> bytes:
-    """Return the bytes of a filter whose published form is `view`. `more` is further working state, and `kept` lasting."""
+    """Return the bytes of a filter whose published form is `view`. `more` adds to `working`, `kept` to `lasting`."""
     saved = Saved(
         _encode_model(model, model.states, model._traits),
         options,
