@@ -26,6 +26,7 @@ from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, trace_sizes
 from streamkf.kernels.tracking.clock import AUTO, EXACT
 from streamkf.kernels.tracking.readings import SMALLEST
+from streamkf.nonlinear.rungs import narrow_start
 
 PIECE = 2**19  # numbers in a piece of traces or of tape, which should stay in the processor's cache
 LOOK_AHEAD = 512  # samples after a piece that have their say on it
@@ -135,6 +136,8 @@ class Passes:
         """Go back to the start of the log, with all that has been learned."""
         if f.clock.uneven and f.settings.timing == AUTO:
             f.settings.timing = EXACT
+        if f.settings.nonlinear:
+            narrow_start(self._new, f)
         setup.start_again(f, self._new)
         for block, fresh in zip(f.children(), self._new.children(), strict=True):
             filters = block.filters

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.core.requests import ask
 from streamkf.kernels.bank.ladder import BANDWIDTHS
+from streamkf.kernels.bank.sizes import DIFFUSE
 from streamkf.kernels.learning.scoring import FIRST_RUNG_GUESS
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import RUNGS
@@ -84,6 +85,14 @@ def install(f: Memory) -> None:
     """Copy what has been built to where the bank looks for it, which is not saved."""
     survey, plant = f.survey, f.children()[0].plant
     plant.ladder, plant.reach, plant.most, plant.vague = survey.ladder, survey.reach, survey.ceiling, survey.vague
+
+
+def narrow_start(new: Memory, learned: Memory) -> None:
+    """Bound a start's doubt, once the noise is known. Beside a nearly exact sensor, it would leave P no digits."""
+    filters, block, n = new.children()[0].filters, learned.children()[0], len(new.survey.start)
+    fast = learned.survey.ladder[:, -1] @ block.plant.Gt[:, :n] ** 2 / block.filters.precision[block.weights.lead]
+    for i in np.flatnonzero(fast * (learned.survey.builds > 0)):
+        filters.P[i, i] = np.minimum(filters.P[i, i], DIFFUSE * fast[i] * filters.precision)
 
 
 def _seen(At: Array, shown: Array, Gt: Array) -> Array:
