@@ -3,7 +3,19 @@
 import sys
 from importlib import import_module
 
-NAMES = "speed", "nonlinear", "start", "service", "service_scale", "mqtt", "logs", "accuracy", "field", "derivatives"
+NAMES = (
+    "speed",
+    "nonlinear",
+    "start",
+    "service",
+    "service_scale",
+    "mqtt",
+    "logs",
+    "accuracy",
+    "field",
+    "verdict",
+    "derivatives",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

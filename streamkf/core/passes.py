@@ -26,7 +26,6 @@ from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, trace_sizes
 from streamkf.kernels.tracking.clock import AUTO, EXACT
 from streamkf.kernels.tracking.readings import SMALLEST
-from streamkf.nonlinear.rungs import narrow_start
 
 PIECE = 2**19  # numbers in a piece of traces or of tape, which should stay in the processor's cache
 LOOK_AHEAD = 512  # samples after a piece that have their say on it
@@ -67,6 +66,8 @@ class Passes:
         for block in f.children():
             block.smoother.factor, block.smoother.fading = 1.0, f.settings.fading
         rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
+        if any(len(block.filters.x) > len(block.plant.states) for block in f.children()):
+            rounds = 1  # at its likeliest, a lasting error takes a short log's slow signal for its own
         for _ in range(rounds * (f.settings.learns_cov or f.settings.judging)):
             for start in range(0, len(self._rows), self._piece):
                 self._run(f, self._rows[start : start + self._piece], answers, traced=False)
@@ -136,8 +137,6 @@ class Passes:
         """Go back to the start of the log, with all that has been learned."""
         if f.clock.uneven and f.settings.timing == AUTO:
             f.settings.timing = EXACT
-        if f.settings.nonlinear:
-            narrow_start(self._new, f)
         setup.start_again(f, self._new)
         for block, fresh in zip(f.children(), self._new.children(), strict=True):
             filters = block.filters

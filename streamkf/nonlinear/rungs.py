@@ -87,12 +87,12 @@ def install(f: Memory) -> None:
     plant.ladder, plant.reach, plant.most, plant.vague = survey.ladder, survey.reach, survey.ceiling, survey.vague
 
 
-def narrow_start(new: Memory, learned: Memory) -> None:
+def narrow_start(f: Memory) -> None:
     """Bound a start's doubt, once the noise is known. Beside a nearly exact sensor, it would leave P no digits."""
-    filters, block, n = new.children()[0].filters, learned.children()[0], len(new.survey.start)
-    fast = learned.survey.ladder[:, -1] @ block.plant.Gt[:, :n] ** 2 / block.filters.precision[block.weights.lead]
-    for i in np.flatnonzero(fast * (learned.survey.builds > 0)):
-        filters.P[i, i] = np.minimum(filters.P[i, i], DIFFUSE * fast[i] * filters.precision)
+    block, survey = f.children()[0], f.survey
+    fastest, P = survey.ladder[:, -1] @ block.plant.Gt[:, : len(survey.start)] ** 2, block.filters.P
+    for i in np.flatnonzero(fastest * (survey.builds > 0)):
+        P[i, i] = np.minimum(P[i, i], DIFFUSE * fastest[i])
 
 
 def _seen(At: Array, shown: Array, Gt: Array) -> Array:

@@ -14,7 +14,7 @@ from streamkf.core.saved import unpack
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model
-from streamkf.offline.recipe import Recipe
+from streamkf.offline.model_tables import Recipe
 
 MAGIC = b"SKFL"
 VERSION = 1

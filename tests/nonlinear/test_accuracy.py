@@ -63,6 +63,17 @@ def test_smoothing_comes_near_the_oracles_whatever_the_order_of_rows():
     assert np.mean(abs(error) < 2 * result.std[::-1]) > 0.88
 
 
+@pytest.mark.parametrize("start", [(0, 0, 0), (0.1, -0.1, 0.05)])
+def test_a_log_with_no_noise_at_all_is_followed_and_smoothed(start):
+    run, x = trip(200), np.zeros((200, 3))
+    for k in range(199):
+        x[k + 1] = drive(x[k], run.u[k], DT)
+    result = smooth(robot(start=start), **run.given() | {"y": [*map(sight, x, run.extra)]}, wrap=WRAP)
+    assert abs(result.state - x).max() < 0.01
+    assert abs(result.state - x)[50:].max() < 1e-4
+    assert result.filter.state == pytest.approx(x[-1], abs=1e-6)
+
+
 def test_units_offsets_and_a_heading_that_wraps_change_nothing(learned):
     unit, origin, gauge = np.array([1e3, 1e-4, 1e6]), np.array([5e8, -7.0, 0]), np.array([1e-5, 180 / np.pi])
 

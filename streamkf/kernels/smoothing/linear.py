@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 DIFFUSE = 1e4
+FINEST = 1e-10  # of a state's variance: a reading more exact than that would leave P too few digits
 
 
 class Smoother(Record):
@@ -256,6 +257,8 @@ def _correct(block: Block, j: int, channel: Array) -> None:
             s.x[i] += s.v[i] * e
         e = channel[READING] - dot(s.x, h)
     s.placed[j] = True
+    for i in range(len(s.x) * block.plant.nonlinear):  # its start may be any number of times vaguer than the sensor
+        R = max(R, FINEST * h[i] * h[i] * s.P[i, i])
     transform(s.v, h, s.P)
     inverse = 1 / (max(dot(s.v, h), 0.0) + R)
     for i in range(len(s.x)):
