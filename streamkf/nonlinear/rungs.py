@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.core.requests import ask
 from streamkf.kernels.bank.ladder import BANDWIDTHS
-from streamkf.kernels.bank.sizes import DIFFUSE
 from streamkf.kernels.learning.scoring import FIRST_RUNG_GUESS
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import RUNGS
@@ -85,14 +84,6 @@ def install(f: Memory) -> None:
     """Copy what has been built to where the bank looks for it, which is not saved."""
     survey, plant = f.survey, f.children()[0].plant
     plant.ladder, plant.reach, plant.most, plant.vague = survey.ladder, survey.reach, survey.ceiling, survey.vague
-
-
-def narrow_start(f: Memory) -> None:
-    """Bound a start's doubt, once the noise is known. Beside a nearly exact sensor, it would leave P no digits."""
-    block, survey = f.children()[0], f.survey
-    fastest, P = survey.ladder[:, -1] @ block.plant.Gt[:, : len(survey.start)] ** 2, block.filters.P
-    for i in np.flatnonzero(fastest * (survey.builds > 0)):
-        P[i, i] = np.minimum(P[i, i], DIFFUSE * fastest[i])
 
 
 def _seen(At: Array, shown: Array, Gt: Array) -> Array:

@@ -64,7 +64,6 @@ def start_again(f: Memory, new: Memory) -> None:
     for name, _ in type(f.divergence).fields():
         setattr(f.divergence, name, 0.0)
     ask(f, PLACE)
-    rungs.narrow_start(f)
 
 
 def gather(f: Memory) -> Named:

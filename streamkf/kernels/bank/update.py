@@ -43,7 +43,7 @@ from streamkf.kernels.learning.sensitivity import (
     forget_sensitivity,
     predict_sensitivity,
 )
-from streamkf.kernels.nonlinear.sensors import size_sensor
+from streamkf.kernels.nonlinear.sensors import keep_digits, size_sensor
 from streamkf.kernels.smoothing.trace import RESTARTED, trace_reading
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
 
@@ -259,6 +259,8 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             f.work.z[channel] = math.nan
             return False
     work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
+    if block.plant.nonlinear:
+        keep_digits(block)
     work.sensor = work.R + (
         noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[channel] ** 2 if len(work.h) > d else 0.0
     )

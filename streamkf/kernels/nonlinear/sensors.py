@@ -21,7 +21,16 @@ if TYPE_CHECKING:
 UNHEARD = YOUNG + 1  # `young`, before a channel's first reading
 FIRST_TRUST = 100.0  # the most by which that reading may narrow the variance of what it reads
 ALIKE = 1e3  # a squared error this many times the square of its change is the start's, and not the sensor's
+FINEST = 1e-10  # a reading's least variance, over that of a state which it reads
 FALL = 30.0  # an error this far below the variance does not count, and takes that down by a third of this
+
+
+@kernel
+def keep_digits(block: Block) -> None:
+    """Take the reading in hand as no more exact than P can hold. The start may be any number of times vaguer."""
+    work, P, lead = block.work, cells(block.filters.P), block.weights.lead
+    for i in range(len(work.h)):
+        work.R = max(work.R, FINEST * work.h[i] ** 2 * P[i, i, lead])
 
 
 @kernel

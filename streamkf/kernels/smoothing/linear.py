@@ -30,6 +30,7 @@ from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import FADED, LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
+from streamkf.kernels.nonlinear.sensors import FINEST
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
 from streamkf.kernels.tracking.readings import SMALLEST
 
@@ -37,7 +38,6 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 DIFFUSE = 1e4
-FINEST = 1e-10  # of a state's variance: a reading more exact than that would leave P too few digits
 
 
 class Smoother(Record):
@@ -257,7 +257,7 @@ def _correct(block: Block, j: int, channel: Array) -> None:
             s.x[i] += s.v[i] * e
         e = channel[READING] - dot(s.x, h)
     s.placed[j] = True
-    for i in range(len(s.x) * block.plant.nonlinear):  # its start may be any number of times vaguer than the sensor
+    for i in range(len(s.x) * block.plant.nonlinear):  # as in `keep_digits`
         R = max(R, FINEST * h[i] * h[i] * s.P[i, i])
     transform(s.v, h, s.P)
     inverse = 1 / (max(dot(s.v, h), 0.0) + R)
