@@ -139,7 +139,8 @@ def test_a_gap_is_the_same_as_missing_samples(learned):
     assert (found.std > 1.3 * learned[1].std[-1]).all()
     assert np.isnan(found.innovation_std).all()
     assert leaping.stats.missing == stepping.stats.missing == 40
-    assert np.isfinite(leaping.step([5, 0], t=1e12, extra=POSTS[0]).state).all()
+    assert (leaping.step(None, t=1e9).std > 10 * found.std).all()
+    assert TRIP.over_oracle(leaping.run(**TRIP.given() | {"t": 1e9 + TRIP.t}).state) < 1.25
     assert "reacquired" in [event.kind for event in leaping.events()]
 
 

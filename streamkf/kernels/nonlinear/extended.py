@@ -89,6 +89,7 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     elif request == AROUND:
         set_points(f, f.probes.points[0])
     elif request == PLACE:
+        fill(f.tangent.deviation, 0.0)
         _place(f, block, f.track.filtered, argument > 0)
         block.progress.ahead = True
     else:
@@ -177,6 +178,10 @@ def after_prediction(f: Memory) -> None:
         filters.x[i] += moved[i]
     block.transition.periods = 0.0
     if progress.lost or progress.overflowed or probes.periods > LONGEST_GAP:
+        note_deviations(f)
+        for i in range(len(moved)):  # it may be anywhere that it has been
+            known = 0.0 if progress.lost or progress.overflowed else f.tangent.deviation[i]
+            f.tangent.deviation[i] = max(known, survey.extent[i])
         _place(f, block, moved, progress.overflowed != 0)
         if f.settings.traced:
             block.trace.head[RESTARTED] = True
@@ -209,7 +214,7 @@ def _trace(f: Memory, notes: Array) -> None:
 
 @kernel
 def _place(f: Memory, block: Block, x: Array, anew: bool) -> None:
-    """Start the state at x, with the doubt of the model's start."""
+    """Start the state at x, with `tangent.deviation` or the doubt of the model's start, whichever is more."""
     filters, progress, weights = block.filters, block.progress, block.weights
     lose(f, block)
     if anew:
@@ -222,7 +227,11 @@ def _place(f: Memory, block: Block, x: Array, anew: bool) -> None:
         weights.lead, f.survey.due = argmax(prior), 0.0
     for i in range(len(x)):
         filters.x[i] = broadcast(x[i], filters.x)
-        filters.P[i, i] = f.survey.start_variance[i] * filters.precision
-        f.tangent.deviation[i], f.tangent.next[i] = math.sqrt(f.survey.start_variance[i]), x[i]
+        variance = max(f.survey.start_variance[i], f.tangent.deviation[i] ** 2)
+        filters.P[i, i], f.tangent.deviation[i], f.tangent.next[i] = (
+            variance * filters.precision,
+            math.sqrt(variance),
+            x[i],
+        )
     progress.lost, progress.begun = False, True
     fill(progress.placed, len(x) + WARM_UP)
