@@ -89,6 +89,7 @@ def rebuild(f: Memory, model: NonlinearModel, named: Named) -> None:
     f.tangent.extra, f.tangent.At, f.tangent.H = named["last_extra"], named["last_A"].T, named["last_H"]
     f.tangent.next, f.survey.shown = named["predicted"], f.tangent.H[:, :, None] * f.tangent.H[:, None]
     filters.x[:n], filters.P[:n, :n] = f.track.filtered[:, None], named["state_cov"].reshape(n, n, 1)
+    f.survey.home = f.track.filtered
     f.tangent.deviation = np.sqrt(np.abs(np.diag(named["state_cov"])))
     block.progress.ahead, r, q = named["at_start"], named["sensor_variances"].reshape(m), named["process_variances"]
     noise.theta[k : k + m] = np.where(r > 0, r / (1 + (k > g)), 1.0)

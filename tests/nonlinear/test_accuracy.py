@@ -155,6 +155,13 @@ def test_wrong_readings_on_both_channels_are_left_out():
     assert not f.stats.restarts
 
 
+@pytest.mark.parametrize(("count", "value"), [(1, 1e90), (3, 3e38), (15, 65535)])
+def test_a_spell_of_absurd_readings_is_recovered_from(count, value):
+    y = TRIP.y.copy()
+    y[400 : 400 + count] = value
+    assert TRIP.over_oracle(AdaptiveFilter(robot(), wrap=WRAP).run(**TRIP.given() | {"y": y}).state) < 1.4
+
+
 def test_stated_accuracies_are_used():
     rng = np.random.default_rng(0)
     accuracy = np.where(rng.random(TRIP.y.shape) < 0.5, 8.0, 1.0)

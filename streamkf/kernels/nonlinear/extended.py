@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 BEGIN, MOVED, READ, CHECKED_MOVED, CHECKED_READ, JUDGE, VERIFY, AROUND, PLACE, RUNGS = range(101, 111)
 LONGEST_GAP = 5000.0  # periods that the state is moved through. After more, it is taken up again from there.
 LIKELIEST = 0.1  # the bandwidth that answers until readings have told the rungs apart
+AT_HOME = 20.0  # calm samples in a row, after which an estimate is one to come back to
 SHOWN_MEMORY = 200.0  # readings
 
 
@@ -45,6 +46,8 @@ class Survey(Record):
     start: Array = real("states")
     start_variance: Array = real("states")
     extent: Array = real("states")  # the furthest that the estimate has been from the start
+    home: Array = real("states")  # the last calm estimate: from a wild one, no linearisation may lead back
+    home_extent: Array = real("states")
     readings: Array = real("channels")
     shown: Array = real("channels", "states", "states")  # the recent mean of hᵀ h
     due: float = real()  # the count of all readings at which it is built again
@@ -85,11 +88,12 @@ def attend(f: Memory, request: int, argument: float) -> bool:
     if request == BEGIN:
         periods = f.probes.periods = _periods(f)
         f.probes.span = max(min(periods, LONGEST_GAP) - block.progress.ahead, 0.0) if periods < UNKNOWN else 0.0
-        begin_moves(f, f.track.filtered)
+        begin_moves(f, f.survey.home if block.progress.overflowed else f.track.filtered)
     elif request == AROUND:
         set_points(f, f.probes.points[0])
     elif request == PLACE:
-        fill(f.tangent.deviation, 0.0)
+        for i in range(len(f.survey.home)):
+            f.survey.home[i], f.tangent.deviation[i] = f.track.filtered[i], 0.0
         _place(f, block, f.track.filtered, argument > 0)
         block.progress.ahead = True
     else:
@@ -180,6 +184,7 @@ def after_prediction(f: Memory) -> None:
     if progress.lost or progress.overflowed or probes.periods > LONGEST_GAP:
         note_deviations(f)
         for i in range(len(moved)):  # it may be anywhere that it has been
+            survey.extent[i] = survey.home_extent[i] if progress.overflowed else survey.extent[i]
             known = 0.0 if progress.lost or progress.overflowed else f.tangent.deviation[i]
             f.tangent.deviation[i] = max(known, survey.extent[i])
         _place(f, block, moved, progress.overflowed != 0)
@@ -190,6 +195,8 @@ def after_prediction(f: Memory) -> None:
     note_deviations(f)
     for i in range(len(moved)):
         survey.extent[i] = max(survey.extent[i], abs(moved[i] - survey.start[i]))
+        if progress.calm > AT_HOME:
+            survey.home[i], survey.home_extent[i] = moved[i], survey.extent[i]
     for j in range(len(f.work.y)):
         if not math.isnan(f.work.y[j]):
             survey.readings[j] += 1
