@@ -18,7 +18,7 @@ from streamkf.streams.rules import ModelTable
 from streamkf.support.toml import convert_toml, read_toml
 
 PRESETS: tuple[str, ...] = get_args(Preset)
-AUTO = "auto"
+AUTO, IDENTIFY = "auto", "identify"
 MOST_CHANNELS = 1000  # of one model: setting it up costs their cube
 _DRIVEN = {
     "random-walk": "rate of change",
@@ -48,7 +48,7 @@ class Recipe(msgspec.Struct, frozen=True):
     @property
     def incomplete(self) -> bool:
         """Whether the log has to supply the preset, or a cycle's period."""
-        needs = {AUTO: "axes", "oscillator": "frequency", "seasonal": "period"}
+        needs = {AUTO: "axes", IDENTIFY: "A", "oscillator": "frequency", "seasonal": "period"}
         return any(
             needs.get(table.get("preset", ""), "preset") not in table for table in self.tables if "preset" in table
         )
@@ -100,7 +100,7 @@ def build_model(spec: ModelTable, dt: float, sizes: Sizes, input_gain: float | N
     if spec.preset in _DRIVEN and sizes.inputs and model.B is None:
         raise InputError(
             "a preset does not know how strongly --inputs act. Give --input-gain G if each input times G is its "
-            f"column's {_DRIVEN[spec.preset]}, or give a TOML model with `B`"
+            f"column's {_DRIVEN[spec.preset]}, a TOML model with `B`, or --model {IDENTIFY}"
         )
     if spec.preset == "tilt" and sizes.inputs != model.p:
         raise InputError(f"tilt needs --inputs: a gyro's rate for each of the {model.p} angle(s), got {sizes.inputs}")
