@@ -70,7 +70,8 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
         add(Q, Q, lane(filters.q[source], LANES - 1), block.transition.U[source])
     transform(work.mean, h, Q)
     shown = dot(work.mean, h)
-    share = put(put(0.0, BURST, 1.0), WALK, DRIFT * haste(block)) * (shown > 1 / WILDEST)
+    drift = 1.0 if block.plant.nonlinear else DRIFT * haste(block)  # a nonlinear model has no level to walk
+    share = put(put(0.0, BURST, 1.0), WALK, drift) * (shown > 1 / WILDEST)
     level, burst = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
     block.sizes.burst = lane(more, block.weights.lead) / shown
     filters.F += more + put(0.0, LOUD, loud - work.R)
