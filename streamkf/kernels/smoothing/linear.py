@@ -76,6 +76,8 @@ def go_forward(block: Block, notes: Array, tape: Array) -> None:
         for j in range(len(s.placed)):
             if noted[channel_at(block, j) + LEAP] > 0:
                 _allow_jump(block, j, noted[channel_at(block, j) :])
+        for i in range(n * block.plant.nonlinear):  # so that rounding leaves P positive
+            s.Q[i, i], s.P[i, i] = s.Q[i, i] + FINEST * s.P[i, i], (1 + FINEST) * s.P[i, i]
         if len(tape):
             _tape(s, block.plant.identity, tape[row])
         for j in range(len(s.placed)):
@@ -209,6 +211,8 @@ def _find_rest(block: Block, j: int, h: Array) -> float:
     """Put into `v` the change of state that a step of 1 in the reading stands for. Return h P hᵀ."""
     s, d = block.smoother, len(block.plant.states)
     transform(s.v, h, s.P)
+    for i in range(len(s.x) * block.plant.nonlinear):  # its P may be nearly singular, and P h of any size
+        s.v[i] = h[i] * s.P[i, i]
     explained, usual = dot(s.v, h), True
     for i in range(d):
         usual &= h[i] == block.plant.H[j, i]
