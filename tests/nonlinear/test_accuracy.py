@@ -162,6 +162,12 @@ def test_a_spell_of_absurd_readings_is_recovered_from(count, value):
     assert TRIP.over_oracle(AdaptiveFilter(robot(), wrap=WRAP).run(**TRIP.given() | {"y": y}).state) < 1.4
 
 
+def test_a_first_sample_that_is_wrong_on_both_channels_is_not_smoothed_in():
+    run = trip(900)
+    run.y[0] = 1e4, 1
+    assert abs(run.error(smooth(robot(), **run.given(), wrap=WRAP).state)).max() < 1
+
+
 def test_stated_accuracies_are_used():
     rng = np.random.default_rng(0)
     accuracy = np.where(rng.random(TRIP.y.shape) < 0.5, 8.0, 1.0)

@@ -64,7 +64,7 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         for j in range(m):
             channel = out[channel_at(block, j) :]
             noise = channel[NOISE] * unit * math.exp(total(chosen * log(packs[MARKS + 2 * m + j])))
-            channel[NOISE] = math.inf if total(during * packs[MARKS + j]) > 0.5 else noise
+            channel[NOISE] = math.inf if total(chosen * packs[MARKS + j]) > 0.5 else noise
             channel[LEAP] = total(chosen * sqrt(packs[MARKS + m + j])) ** 2
         burst = total(chosen * sqrt(packs[MARKS + 3 * m])) ** 2
         for source in range(len(block.filters.q)):
