@@ -112,6 +112,7 @@ def add_ladders(f: Memory, parts: list[Part]) -> None:
             known[key] = _ladder(f, b, part)
         plant.ladder[:], variances, plant.U[:] = known[key]
         plant.vague[:] = VAGUE * variances
+        plant.regression &= not len(f.survey.start)  # a nonlinear model only borrows its first ladder
         for j, channel in enumerate(part.channels):
             plant.rest[j] = f.system.rest[channel, part.states] = rest = _rest(part.A, part.H[j], variances)
             f.system.still[channel] = np.abs(part.A @ rest - rest).sum() <= 1e-9 * np.abs(rest).sum()

@@ -48,7 +48,7 @@ def fresh(model: NonlinearModel, options: Options, start: Array, traced: bool = 
     """Return the memory of a new filter."""
     f = setup.blank(model._stand_in, options, True, True, traced)
     survey, plant = f.survey, f.children()[0].plant
-    f.settings.nonlinear, plant.nonlinear, plant.regression, f.system.still[:] = True, True, False, False
+    f.settings.nonlinear, plant.nonlinear, f.system.still[:] = True, True, False
     f.tangent.At, f.tangent.sensor[:] = np.eye(model.n), 1.0
     survey.ladder[:], survey.reach[:], survey.ceiling[:], survey.vague[:] = SMALLEST, 1.0, LARGEST, LARGEST
     rungs.install(f)
