@@ -119,7 +119,7 @@ class NonlinearFilter(AdaptiveFilter):
 
     def fresh(self) -> Self:
         f, other = self._memory.clone(kept=True), object.__new__(type(self))
-        setup.start_again(f, setup.fresh(self._model, self._options, f.survey.start))
+        setup.start_again(f, setup.fresh(self._model, self._options, self._model.start))
         other._attach(f, self._model, self._options)
         return other
 

@@ -60,7 +60,7 @@ def fresh(model: NonlinearModel, options: Options, start: Array, traced: bool = 
 def start_again(f: Memory, new: Memory) -> None:
     """Go back to the start of `new`, a new filter, with all that is known of the noise."""
     setup.start_again(f, new)
-    f.tangent.sighted = 0
+    f.tangent.sighted, f.survey.start, f.survey.start_variance = 0, new.survey.start, new.survey.start_variance
     for name, _ in type(f.divergence).fields():
         setattr(f.divergence, name, 0.0)
     ask(f, PLACE)

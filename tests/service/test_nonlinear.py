@@ -46,6 +46,15 @@ def test_a_robot_is_served_saved_and_taken_up_again(serve, start, tmp_path, expe
     assert "not offered for a nonlinear model" in export.err
 
 
+def test_new_streams_may_start_from_a_saved_filter(tmp_path):
+    bench = AdaptiveFilter(robot(start=[0.1, 0, 0]), wrap=WRAP)
+    bench.run(**TRIP.given())
+    (path := tmp_path / "bench.skf").write_bytes(bench.to_bytes())
+    rig = Rig(TABLE | {"start_from": str(path)})
+    assert rig.take({"y": None})["x"] == [0, 0, 0]
+    assert rig.table.live[b"s"].filter.noise().R == pytest.approx(bench.noise().R, rel=0.3)
+
+
 def test_the_log_command_refuses_python_without_importing_it(start, config, tmp_path):
     (tmp_path / "log.csv").write_text("y\n1\n2\n3\n")
     command = start("filter", tmp_path / "log.csv", "--model", config(model='python = "no_such_module:model"'))

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import argmax, put
-from streamkf.kernels.algebra.linalg import dot, fill
+from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, learn_scale, predict
@@ -14,6 +14,7 @@ from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, we
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
+    WALK,
     bandwidths,
     errors_last,
     is_free,
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 
 LARGEST_STATE = 1e140  # its square must not overflow
 VAGUEST = 1e5  # times the vague variance: a larger P would leave the next update no digits
+FORGOTTEN = 10.0  # the same, for a gap to have left nothing of a state that was known
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
 FADED = 1e4  # the most that fading may add to P at once
 
@@ -68,6 +70,7 @@ class Progress(Record):
     waited: Array = real("m")  # periods since the channel's last update
     pending: Array = real("m")  # the sum of the residuals that are being averaged,
     averaged: Array = real("m")  # and their number
+    span: float = real()  # the periods of the last transition
     scaled: int = whole()  # the scale has been seen
     mean_scale: float = real()  # its mean over the present calm
     samples: float = real()
@@ -103,9 +106,11 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
             double(block)
     if errors_last(block):
         add_error_decay(block, periods)
+    known, progress.span = periods > 1, first
     for j in range(len(progress.waited)):
         progress.waited[j] += periods
-    if not _is_sound(block):
+        known &= progress.placed[j] > len(plant.states)
+    if not _is_sound(block, FORGOTTEN if known else VAGUEST):
         lose(f, block)
 
 
@@ -116,11 +121,11 @@ def is_learning(f: Memory) -> bool:
 
 
 @inlined
-def _is_sound(block: Block) -> bool:
+def _is_sound(block: Block, limit: float) -> bool:
     x, P, lead, sound = cells(block.filters.x), cells(block.filters.P), block.weights.lead, True
     for i in range(len(block.plant.states)):
         vague = block.plant.vague[i] * block.noise.coarsest * (block.noise.units[i] if block.plant.regression else 1.0)
-        sound &= abs(x[i, lead]) < LARGEST_STATE and abs(P[i, i, lead]) < VAGUEST * vague
+        sound &= abs(x[i, lead]) < LARGEST_STATE and abs(P[i, i, lead]) < limit * vague
     return sound
 
 
@@ -164,7 +169,6 @@ def start_block(f: Memory, block: Block) -> None:
     filters.precision += 1.0
     progress.scaled = progress.overflowed = False
     start_tenure(block, 0.0)
-    fill(weights.believed, 0.0)
     progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
     if f.settings.laddered:
@@ -225,7 +229,7 @@ def _update_block(f: Memory, block: Block) -> None:
 def finish_block(f: Memory, block: Block) -> None:
     """After the answer has been read: learn from the sample, and prepare for the next."""
     progress = block.progress
-    if (progress.overflowed and not progress.lost) or not _is_sound(block):
+    if (progress.overflowed and not progress.lost) or not _is_sound(block, VAGUEST):
         lose(f, block)
         return
     if not progress.weighed:
@@ -275,10 +279,13 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     compare(block, y, step)
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
+    telling &= not f.readings.stuck[channel]
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
     if weighed and f.settings.judging:
         if f.readings.noisy[channel] and f.readings.run[channel] > HELD:  # no sign that the noise has fallen
             filters.square = maximum(filters.square, 1.0)
+        if block.transition.periods != (progress.span or 1.0):  # a burst has the shape of its noise
+            set_transition(block, progress.span or 1.0)
         taken = weigh(f, block, j)
         progress.overflowed |= is_outdone(f, block, j, max(abs(y - progress.last[j]), step))
         progress.last[j] = y
@@ -317,6 +324,7 @@ def _teaches_calm(block: Block) -> bool:
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
     near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
     near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
+    near |= lead == WALK and block.plant.wanders != 0
     return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
