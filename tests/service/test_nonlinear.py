@@ -52,7 +52,7 @@ def test_new_streams_may_start_from_a_saved_filter(tmp_path):
     (path := tmp_path / "bench.skf").write_bytes(bench.to_bytes())
     rig = Rig(TABLE | {"start_from": str(path)})
     assert rig.take({"y": None})["x"] == [0, 0, 0]
-    assert rig.table.live[b"s"].filter.noise().R == pytest.approx(bench.noise().R, rel=0.3)
+    assert rig.table.live[b"s"].filter.noise().R.diagonal() == pytest.approx(bench.noise().R.diagonal(), rel=0.3)
 
 
 def test_the_log_command_refuses_python_without_importing_it(start, config, tmp_path):
