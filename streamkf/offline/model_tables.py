@@ -63,7 +63,7 @@ class Recipe(msgspec.Struct, frozen=True):
             convert_toml(table, ModelTable, f"{path}: model[{index}]" if len(tables) > 1 else path)
             if "start_from" in table:
                 table["start_from"] = str(Path(path).absolute().parent / Path(table["start_from"]).expanduser())
-        if not tables or not all(table.keys() & {"preset", "axes", "A", "H"} for table in tables):
+        if not tables or not all(table.keys() & {"preset", "axes", "A", "H", "python"} for table in tables):
             raise InputError(f"{path} has no model: one needs `preset`, or `A` and `H`")
         if any("start_from" in table and "dt" not in table for table in tables):
             raise InputError(f"{path}: start_from needs `dt`, the period that the saved filter has")

@@ -14,6 +14,7 @@ import msgspec
 from streamkf.core.saved import unpack
 from streamkf.errors import InputError, SavedStateError
 from streamkf.model import Model, alike
+from streamkf.nonlinear.model import NonlinearModel
 
 MAGIC = b"SKFL"
 VERSION = 1
@@ -62,7 +63,9 @@ def read_one(path: Path, model: Model) -> bytes:
     saved = _model_of(data, path)
     if saved.dt != model.dt:
         raise InputError(f"{path} was saved with dt = {saved.dt!r}, and this model has dt = {model.dt!r}")
-    if not alike(saved, model) or saved._traits.regression != model._traits.regression:
+    model = model._stand_in if isinstance(model, NonlinearModel) else model
+    kinds = {(each._traits.regression, each._traits.extras) for each in (saved, model)}
+    if not alike(saved, model) or len(kinds) > 1:
         states = f"the states {', '.join(saved.states)}, {saved.m} channel(s) and {saved.p} input(s)"
         raise InputError(f"{path} was saved with another A, B or H than this model has. It has {states}")
     return data

@@ -30,6 +30,7 @@ from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import FADED, LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
+from streamkf.kernels.nonlinear.sensors import FINEST
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
 from streamkf.kernels.tracking.readings import SMALLEST
 
@@ -75,6 +76,8 @@ def go_forward(block: Block, notes: Array, tape: Array) -> None:
         for j in range(len(s.placed)):
             if noted[channel_at(block, j) + LEAP] > 0:
                 _allow_jump(block, j, noted[channel_at(block, j) :])
+        for i in range(n * block.plant.nonlinear):  # so that rounding leaves P positive
+            s.Q[i, i], s.P[i, i] = s.Q[i, i] + FINEST * s.P[i, i], (1 + FINEST) * s.P[i, i]
         if len(tape):
             _tape(s, block.plant.identity, tape[row])
         for j in range(len(s.placed)):
@@ -125,7 +128,9 @@ def _predict(block: Block, noted: Array) -> None:
     assign(s.At, 1.0, block.plant.identity)
     first, left = (periods, int(periods > 0)) if block.plant.terms else (1.0, int(periods))
     moved = False
-    if left and step.periods != first:
+    if block.plant.nonlinear:
+        _take_tangent(block, noted, periods)
+    elif left and step.periods != first:
         set_transition(block, first)
     while left:
         if left & 1:
@@ -141,10 +146,26 @@ def _predict(block: Block, noted: Array) -> None:
         left >>= 1
         if left:
             double(block)
+    for i in range(len(block.plant.states) * (block.plant.nonlinear and moved)):
+        s.x[i] += s.origin[i]
     multiply(s.M1, s.before, s.At)
     if s.fading != 1:
         add_product(s.Q, s.Q, min(s.fading**periods, FADED) - 1, s.At.T, s.M1)
     add_product(s.P, s.Q, 1.0, s.At.T, s.M1)
+
+
+@kernel
+def _take_tangent(block: Block, noted: Array, periods: float) -> None:
+    """Take the noted transition of a nonlinear model, with x as its distance from `around`, and `moved` as origin."""
+    s, step, d, g = block.smoother, block.transition, len(block.plant.states), len(block.plant.Gt)
+    tangent = noted[channel_at(block, 0) - d * (2 + d + g * d) :]
+    set_transition(block, periods)
+    for i in range(d):
+        s.x[i], s.origin[i] = s.x[i] - tangent[i] * (periods > 0), tangent[d + i]
+        for k in range(d):
+            step.At[i, k] = tangent[(2 + i) * d + k]
+            for source in range(g):
+                step.U[source, i, k] = tangent[(2 + (1 + source) * d + i) * d + k]
 
 
 @kernel
@@ -190,6 +211,8 @@ def _find_rest(block: Block, j: int, h: Array) -> float:
     """Put into `v` the change of state that a step of 1 in the reading stands for. Return h P hᵀ."""
     s, d = block.smoother, len(block.plant.states)
     transform(s.v, h, s.P)
+    for i in range(len(s.x) * block.plant.nonlinear):  # its P may be nearly singular, and P h of any size
+        s.v[i] = h[i] * s.P[i, i]
     explained, usual = dot(s.v, h), True
     for i in range(d):
         usual &= h[i] == block.plant.H[j, i]
@@ -238,6 +261,8 @@ def _correct(block: Block, j: int, channel: Array) -> None:
             s.x[i] += s.v[i] * e
         e = channel[READING] - dot(s.x, h)
     s.placed[j] = True
+    for i in range(len(s.x) * block.plant.nonlinear):  # as in `keep_digits`
+        R = max(R, FINEST * h[i] * h[i] * s.P[i, i])
     transform(s.v, h, s.P)
     inverse = 1 / (max(dot(s.v, h), 0.0) + R)
     for i in range(len(s.x)):
