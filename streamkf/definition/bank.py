@@ -216,7 +216,8 @@ class Bank:
     ) -> tuple[Array, NDArray[np.bool_]]:
         """Let each filter take the reading for wrong, and decide whether the answer holds it back."""
         run, first = self.run[:, j].copy(), self.first[:, j].copy()
-        followed = np.average(right, weights=self.weight * (run == 0))
+        followers = self.weight * (run == 0)
+        followed = np.average(right, weights=followers) if followers.any() else BROAD / math.sqrt(square[self.lead])
         longest = np.where(abs(self.e - first) < hypotheses.FLAT * abs(first), hypotheses.LONGEST_GLITCH, HELD)
         rate = (self.glitches[:, j] + hypotheses.GLITCHES) / (self.seen + HEAD_START)
         chance = np.where(run > 0, hypotheses.GOES_ON * (run < longest), rate) * far * (LANE != STEP)
@@ -282,11 +283,11 @@ class Bank:
     def _note_spacing(self, j: int) -> None:
         """Follow the usual time between a channel's readings."""
         spacing, placed, waited = self.noise.spacing, self.placed[j], self.waited[j]
-        if placed and waited != spacing[j]:
+        if placed and waited not in (0, spacing[j]):
             if placed > 1 or self.samples > adoption.CONTEST[1]:
                 spacing[j] += (min(waited, 4 * spacing[j]) - spacing[j]) / min(placed + 1, adoption.CONTEST[0])
             else:
-                spacing[j] = waited or spacing[j]
+                spacing[j] = waited
             if not self.adopted and self.weight @ self._usable():
                 self.weight = self.weight * (self._usable() | ~RUNG) / (self.weight @ (self._usable() | ~RUNG))
                 self.lead = int(self.weight.argmax())

@@ -6,7 +6,6 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.filters import copy_lane
 from streamkf.kernels.bank.ladder import (
     BURST,
@@ -91,7 +90,8 @@ def _is_as_fast(block: Block) -> bool:
     """Tell whether calm has about the walk's noise already, so that the walk leads only by following its size."""
     ratio = 0.0
     for source in range(len(block.plant.Gt)):
-        if q := _leading_noise(block, source):
+        q = _leading_noise(block, source)
+        if q > 0:
             ratio = max(ratio, block.noise.theta[source] / q)
     return bool(1 / OUTDONE < ratio < OUTDONE**2)
 
@@ -101,19 +101,22 @@ def _leading_noise(block: Block, source: int) -> float:
     """Return the q that the leader stands for, or 0 if it says nothing of this source."""
     plant, lead, q = block.plant, block.weights.lead, block.filters.q[source]
     if lead == WALK and plant.wanders:
-        shown = dot(plant.H[0], plant.Gt[source]) ** 2
-        return float(block.sizes.walk / shown if shown and plant.role[source] == INTEGRATING else 0.0)
+        shown = 0.0
+        for i in range(len(plant.states)):
+            shown += plant.H[0, i] * plant.Gt[source, i] * (plant.role[source] == INTEGRATING)
+        return float(block.sizes.walk / shown**2) if shown != 0 else 0.0
     if lead < FIRST_RUNG:
         return float(lane(q, LANES - 1) * max(block.sizes.burst, 1.0 - plant.lasting))
     share = put(where(lane_numbers() < FIRST_RUNG, 0.0, block.rates.share), CALM, block.rates.share)
-    return pooled(share * (1 / total(share)), sqrt(sqrt(q))) ** 4  # a mean of bandwidths
+    return float(pooled(share * (1 / total(share)), sqrt(sqrt(q))) ** 4)  # a mean of bandwidths
 
 
 @kernel
 def _take_process_noise(block: Block) -> None:
     for source in range(len(block.plant.Gt)):
         # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
-        if 0 < (q := _leading_noise(block, source)) < math.inf:
+        q = _leading_noise(block, source)
+        if 0 < q < math.inf:
             block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
 
 

@@ -108,8 +108,8 @@ def revise(f: Memory, block: Block) -> None:
 def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     """Tell whether all that the bank has learned is void, by a CUSUM test against no model at all.
 
-    That says only that a reading is the last one plus a change of any size. A sound bank beats it thirty to one. One whose
-    errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
+    That says only that a reading is the last one plus a change of any size. A sound bank beats it thirty to one. One
+    whose errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
     """
     filters, weights = block.filters, block.weights
     if change and f.settings.learns_cov and not block.plant.bounded:
