@@ -108,8 +108,8 @@ def revise(f: Memory, block: Block) -> None:
 def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     """Tell whether all that the bank has learned is void, by a CUSUM test against no model at all.
 
-    That says only that a reading is the last one plus a change of any size. A sound bank beats it thirty to one. One whose
-    errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
+    That says only that a reading is the last one plus a change of any size. A sound bank beats it thirty to one. One
+    whose errors keep beyond all measure of its sensor's noise counts as losing, since it can learn nothing of that.
     """
     filters, weights = block.filters, block.weights
     if change and f.settings.learns_cov and not block.plant.bounded:
@@ -125,7 +125,10 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     """Return each filter's density of the reading, right or wrong, and whether it is likelier right."""
     filters, weights, run, first = block.filters, block.weights, block.filters.run[j], block.filters.first[j]
     followers = where(run > 0.0, 0.0, weights.weight)
-    followed = total(followers * right) / total(followers)
+    if total(followers) > 0:
+        followed = total(followers * right) / total(followers)
+    else:  # with several channels, the mixing may have replaced them all
+        followed = BROAD / math.sqrt(lane(square, weights.lead))
     longest = where((filters.e - first) * (filters.e - first) < FLAT**2 * first * first, LONGEST_GLITCH, HELD)
     rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
     chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)

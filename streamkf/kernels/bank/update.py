@@ -14,7 +14,6 @@ from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, we
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
-    WALK,
     bandwidths,
     errors_last,
     is_free,
@@ -23,6 +22,7 @@ from streamkf.kernels.bank.ladder import (
     usable_rungs,
 )
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
+from streamkf.kernels.bank.sizes import start_sizes
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, first_lane, real, whole
@@ -44,6 +44,7 @@ from streamkf.kernels.learning.sensitivity import (
     forget_sensitivity,
     predict_sensitivity,
 )
+from streamkf.kernels.nonlinear.sensors import keep_digits, size_sensor
 from streamkf.kernels.smoothing.trace import RESTARTED, trace_reading
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
 
@@ -198,6 +199,7 @@ def update_block(f: Memory, block: Block) -> None:
 def _update_block(f: Memory, block: Block) -> None:
     filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
     progress.weighed = progress.just_adopted = 0
+    start_sizes(block)
     block.weights.agreeing = broadcast(1.0, filters.x)
     for j in range(len(channels)):
         if work.present[channels[j]]:
@@ -262,6 +264,8 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             f.work.z[channel] = math.nan
             return False
     work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
+    if block.plant.nonlinear:
+        keep_digits(block)
     work.sensor = work.R + (
         noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[channel] ** 2 if len(work.h) > d else 0.0
     )
@@ -290,7 +294,10 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
         telling = False
-        size_up(block, j)
+        if block.plant.nonlinear:
+            size_sensor(block, j)
+        else:
+            size_up(block, j)
 
     lead = block.weights.lead
     z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
@@ -318,7 +325,6 @@ def _teaches_calm(block: Block) -> bool:
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
     near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
     near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
-    near |= lead == WALK and block.plant.wanders != 0
     return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
@@ -326,9 +332,11 @@ def _teaches_calm(block: Block) -> bool:
 def _note_spacing(block: Block, j: int) -> None:
     """Follow the usual time between a channel's readings. One long gap says little of that."""
     progress, spacing = block.progress, block.noise.spacing
+    if not progress.waited[j]:  # several readings at one time
+        return
     if progress.placed[j] > 1 or progress.samples > CONTEST[1]:
         spacing[j] += (min(progress.waited[j], 4 * spacing[j]) - spacing[j]) / min(progress.placed[j] + 1, CONTEST[0])
-    elif progress.waited[j]:
+    else:
         spacing[j] = progress.waited[j]
     if not progress.adopted:
         _rule_out_fast_rungs(block)
@@ -348,6 +356,7 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
     plant, filters, progress, h, rest = block.plant, block.filters, block.progress, block.work.h, block.work.rest
     channel, d, lead = plant.channels[j], len(plant.states), block.weights.lead
     if f.work.own_H:
+        y -= f.work.offset[channel]
         for i in range(d):
             h[i] = f.work.H[channel, plant.states[i]]
         if plant.regression and not progress.adopted:
