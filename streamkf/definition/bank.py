@@ -233,7 +233,7 @@ class Bank:
         if doubted and not waited:
             self.error[j] = error
         elif run[best] and not doubted:  # a glitch has ended
-            self.glitch[j] = abs(first[best])
+            self.glitch[j] = max(abs(first[best]), hypotheses.GOES_ON * self.glitch[j])
         elif waited and not doubted:  # a move was held back in vain
             self.move[j], self.vain[j] = math.sqrt(self.vain[j] * self.error[j]), self.error[j]
         if not self.held[j] and right[best] > hypotheses.ABRUPT * followed:
@@ -308,7 +308,7 @@ class Bank:
     def _pool(self) -> None:
         """The filters mix by their chances. They answer by those over their sensor variances."""
         sensor = np.where(
-            LANE == LOUD, min(self.louder.max(initial=1), mixing.LOUDEST), WHITE if self.plant.correlated else 1.0
+            LANE == LOUD, self.louder.max(initial=1), WHITE if self.plant.correlated else 1.0
         )
         likely = self.weight * self.agreeing
         self.share, self.answer = pooled(likely), pooled(likely * self.precision / sensor)

@@ -52,7 +52,7 @@ class Weights(Record):
     error: Array = real("m")  # the first one's
     vain: Array = real("m")  # the same for the last move that was held back,
     move: Array = real("m")  # its geometric mean with the one before,
-    glitch: Array = real("m")  # and the same for the last glitch
+    glitch: Array = real("m")  # and the first error of the largest glitch lately
     longest: Array = real("m")  # the longest glitch that has been seen to end
 
 
@@ -147,7 +147,7 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     if doubted and not waited:
         weights.error[j] = error
     elif lane(run, best) and not doubted:  # a glitch has ended
-        weights.glitch[j] = abs(lane(first, best))
+        weights.glitch[j] = max(abs(lane(first, best)), GOES_ON * weights.glitch[j])
     elif waited and not doubted:  # it was a move
         weights.move[j], weights.vain[j] = math.sqrt(weights.vain[j] * weights.error[j]), weights.error[j]
     if not holds and lane(right, best) > ABRUPT * followed:

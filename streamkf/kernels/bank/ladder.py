@@ -52,7 +52,7 @@ free_entries, free_spells, fresh_chances, paces, tails = (
 # Readings that walk cannot tell the sensor's noise from none, and then the safe answer is the reading.
 WALK_NOISE = 1 / 30
 HASTE = 0.002  # on the prior for quicker changes of a rate, where the user has said that sensor errors last,
-SETTLED = 300.0  # once calm has had this many samples to find its own
+SETTLED = 200.0  # once calm has had this many samples to find its own
 
 # A rung's bandwidth is log(det S / det R), less what an unstable A forces: about the inverse of its memory in samples.
 WIDEST = 4.0

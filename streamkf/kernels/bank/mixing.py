@@ -45,7 +45,6 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 POOLED = 0.1  # of the leader's weight: filters with less are left out, since their errors can be of any size
-LOUDEST = 100.0  # the most that a louder sensor counts against a filter's answer, or it would never be believed
 COUNT_MEMORY = 5000.0  # samples
 REFRESH = 8  # samples between two workings of the rates
 RETURNS, FASTER, SLOWER = 0.3, 0.005, 0.03  # prior counts of entries into calm, and into each other rung
@@ -76,7 +75,7 @@ def pool(block: Block) -> None:
     block.rates.share = share * (1 / total(share))
     for j in range(len(block.sizes.louder)):
         louder = max(louder, block.sizes.louder[j])
-    likely *= block.filters.precision * put(1.0, LOUD, 1 / min(louder, LOUDEST))
+    likely *= block.filters.precision * put(1.0, LOUD, 1 / louder)
     if errors_last(block):
         likely *= 1.0 / block.plant.white
     share = maximum(likely - POOLED * largest(likely), 0.0)

@@ -52,7 +52,7 @@ CASES = {
     "correlated": (TRACKER, eventful, {"correlated": True}),
     "a range": (TRACKER, eventful, {"valid": (-30, 400)}),
     "smooth_over": (LEVEL, eventful, {"smooth_over": 40}),
-    "follow_within": (TRACKER, eventful, {"follow_within": 10}),
+    "follow_within": (TRACKER, eventful, {"follow_within": 40}),
     "uneven": (TRACKER, eventful, {"timing": "exact"}),
     "inputs": (DRIVEN, eventful, {}),
     "inputs and lasting errors": (DRIVEN, lambda rng: rng.normal(size=3 * N), {"correlated": True}),
