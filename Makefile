@@ -7,7 +7,8 @@ demo: .venv/has-plot
 	$(BIN)/streamkf demo
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -c "from streamkf.filter import compile_kernels; compile_kernels()"
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 test-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -m pytest -q tests/spark
