@@ -36,7 +36,6 @@ OPENING, TRIALS = 1024, 3  # the samples from which the start is found, and in h
 LOOSER = 2.0  # the factor on the variance of the start that is found
 CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
 VALIDATED = 16, 2048  # about how many stretches judge this, and their samples
-TYPICAL = 4.0  # a left-out reading's squared error, in variances, beyond which it counts for less
 UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
 
 
@@ -112,9 +111,15 @@ class Passes:
         noise than suits a smoother, and derivatives come out twice as noisy as they need be.
         """
 
+        # Each miss comes in its own sensor variance. They are to count in the signal's units, or the
+        # stretches in which the estimate is the reading would decide for all.
+        variances = np.concatenate([_channels(block, each)[..., NOISE] for each in notes])
+        noise = np.where(np.isfinite(variances) & (variances > 0), variances, math.inf).min(axis=1, initial=math.inf)
+        noise = np.where(np.isfinite(noise), noise, 0.0)
+        noise /= noise.max(initial=0.0) or 1.0
+
         def misses() -> Array:
-            # In logarithms, or the readings that are trusted most would decide for all.
-            return np.concatenate([np.log1p(tape[:, -1] / TYPICAL) for tape in self._follow(f, block, list(notes))])
+            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))][::-1]) * noise
 
         best = misses()
         for _ in range(CALMER[1]):

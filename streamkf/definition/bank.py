@@ -307,9 +307,7 @@ class Bank:
 
     def _pool(self) -> None:
         """The filters mix by their chances. They answer by those over their sensor variances."""
-        sensor = np.where(
-            LANE == LOUD, self.louder.max(initial=1), WHITE if self.plant.correlated else 1.0
-        )
+        sensor = np.where(LANE == LOUD, self.louder.max(initial=1), WHITE if self.plant.correlated else 1.0)
         likely = self.weight * self.agreeing
         self.share, self.answer = pooled(likely), pooled(likely * self.precision / sensor)
 
