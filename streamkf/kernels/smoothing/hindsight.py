@@ -15,7 +15,7 @@ from streamkf.kernels.bank.ladder import errors_last
 from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.compiler.jit import forked_with_room
 from streamkf.kernels.compiler.record import Array
-from streamkf.kernels.compiler.simd import LANES, broadcast, lane, lane_packs, maximum, sqrt, total
+from streamkf.kernels.compiler.simd import LANES, lane, lane_packs, maximum, sqrt, total
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.smoothing.trace import (
     DOF,
@@ -55,11 +55,8 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         # A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`.
         switched = total(after * (1.0 - packs[OWN]))
         during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
-        # As in the live answer, each filter counts by its chance over its sensor variance.
-        louder = broadcast(1.0, packs)
-        for j in range(m):
-            louder = maximum(louder, packs[MARKS + 2 * m + j])
-        after, chosen = during, during / (louder * block.plant.white if errors_last(block) else louder)
+        # As in the live answer, a walk counts for more where it could pass for a lasting error.
+        after, chosen = during, during / block.plant.white if errors_last(block) else during
         chosen *= 1 / total(chosen)
         for j in range(m):
             channel = out[channel_at(block, j) :]
