@@ -1,4 +1,4 @@
-"""The options with which `filter` states a model and its settings."""
+"""The options with which `filter` and `export-c` state a model and its settings."""
 
 import math
 import os
@@ -134,6 +134,22 @@ def model_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that `make_recipe` takes, and --dt."""
     for name, settings in reversed(_OPTIONS.items()):
         command = click.option(name, **settings)(command)
+    return command
+
+
+def device_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command those of `model_options` that a C header can follow, with no log to supply a default."""
+    helps = {
+        "--model": "In place of SAVED: random-walk, constant-velocity, constant-acceleration, oscillator, seasonal, "
+        "tilt, or a TOML file.",
+        "--dt": "The usual time between samples.",
+        "--frequency": "The oscillator's natural frequency.",
+        "--period": "The seasonal period, such as 24h.",
+        "--correlated/--no-correlated": "Sensor error lasts for several samples. [default: for tilt]",
+    }
+    for name, settings in reversed(_OPTIONS.items()):
+        hidden = name in ("--timing", "--max-delay", "--wrap", "--counter")  # taken, so that a refusal can say why
+        command = click.option(name, **settings | {"help": helps.get(name, settings["help"]), "hidden": hidden})(command)
     return command
 
 

@@ -11,9 +11,12 @@ import numpy as np
 from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.kernels.bank.ladder import FIRST_RUNG, STEP
+from streamkf.kernels.memory import Block
 
 HEADROOM = 10_000  # times the vague variance that a gap may build up before D is held
 LONGEST_SUM = 64  # doublings
+MOVES = 0.8  # the expected count of moves in a stream's history, from which one has surely happened
 
 
 class Precision(NamedTuple):
@@ -43,12 +46,9 @@ def c_header(
     states: Sequence[str] = (),
 ) -> str:
     """Return the header. Every identifier in it starts with `name`. `columns` and `states` only go into a comment."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
-        raise InputError(
-            f"--name must be a C identifier of at most 40 characters that starts with a letter, got {name!r}"
-        )
+    require_identifier(name)
     precision, model = PRECISIONS[real], filter.model
-    _require_plain(filter)
+    refuse(plain_obstacles(filter))
     arrays = _constants(filter, precision)
     limits = np.finfo(precision.dtype)
     variances = np.concatenate(
@@ -85,20 +85,33 @@ def c_header(
         largest=literal(precision.largest),
         headroom=HEADROOM,
         steady=int(not arrays["d"].any()),
-        legend=_legend(filter, columns, states or model.states),
+        legend=legend(filter, columns, states),
     )
 
 
-def _require_plain(filter: AdaptiveFilter) -> None:
-    """Refuse what the header would get wrong."""
+def require_identifier(name: str) -> None:
+    """Refuse a prefix that C would not take."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise InputError(
+            f"--name must be a C identifier of at most 40 characters that starts with a letter, got {name!r}"
+        )
+
+
+def plain_obstacles(filter: AdaptiveFilter) -> dict[str, Any]:
+    """Return what any header would get wrong, and for each whether this filter needs it."""
     traits, settings = filter.model._traits, filter._memory.settings
-    for needed, cause in (
-        (traits.regression, "a regression has no constant gain to export"),
-        (traits.gps, "the header does not turn degrees into metres. Export constant-velocity on a track in metres"),
-        (settings.wrap.any(), "the header does not wrap angles. Unwind them first, and export a filter without `wrap`"),
-        (settings.counter.any(), "the header does not see a counter start again. Export a filter without `counter`"),
-    ):
-        if needed:
+    return {
+        "a regression has no constant gain to export, and the header takes no H": traits.regression,
+        "the header does not turn degrees into metres. Export constant-velocity on a track in metres": traits.gps,
+        "the header does not wrap angles. Unwind them first, and export a filter without `wrap`": settings.wrap.any(),
+        "the header does not see a counter start again. Export a filter without `counter`": settings.counter.any(),
+    }
+
+
+def refuse(obstacles: dict[str, Any]) -> None:
+    """Raise an error for the first obstacle that holds."""
+    for cause, holds in obstacles.items():
+        if holds:
             raise InputError(f"this filter cannot be exported: {cause}")
 
 
@@ -106,13 +119,24 @@ def caveats(filter: AdaptiveFilter) -> list[str]:
     """Return what the filter has been doing that its header will not."""
     memory, options, model = filter._memory, filter.options, filter.model
     correlated = filter.learn and (model._traits.correlated if options.correlated is None else options.correlated)
+    lost = [name for name in ("valid", "smooth_over", "follow_within") if getattr(options, name)]
     found = {
+        "the filter needed more than one gain for this signal, so a fixed gain will trail its moves. "
+        "--learn exports the whole filter": filter.learn and any(map(_has_moved, memory.children())),
+        f"the header has only a gain, and does not apply {' or '.join(f'`{name}`' for name in lost)}. "
+        "With --learn it does": lost,
         f"the samples came at uneven times, but the header needs one every {model.dt:g} s": memory.clock.uneven,
         "the header takes no accuracy: its gain is that for the last one stated": memory.readings.rated,
         "the header cannot use a reading that comes late": options.max_delay,
         "the header allows for lasting sensor error only through its gain": correlated,
     }
     return [text for text, holds in found.items() if holds]
+
+
+def _has_moved(block: Block) -> bool:
+    """Tell whether filters faster than calm have explained a part of the stream."""
+    entries = block.filters.entries[:, block.weights.lead]
+    return bool(entries[STEP:FIRST_RUNG].sum() + entries[block.noise.nearest + 2 :].sum() > MOVES)
 
 
 def _constants(filter: AdaptiveFilter, precision: Precision) -> dict[str, Array]:
@@ -153,11 +177,12 @@ def _factor(covariance: Array) -> tuple[Array, Array]:
     return U, d
 
 
-def _legend(filter: AdaptiveFilter, columns: Sequence[str], states: Sequence[str]) -> str:
+def legend(filter: AdaptiveFilter, columns: Sequence[str], states: Sequence[str]) -> str:
+    """Return the lines of a comment that say where the filter comes from, and what its arrays hold."""
     lines = [f"Saved after {filter.stats.samples} samples, with the verdict: {filter.diagnose().verdict}"]
     lines += [f"y[{j}]  {_inert(name)}" for j, name in enumerate(columns[: filter.model.m])]
     lines += [f"u[{k}]  {_inert(name)}" for k, name in enumerate(columns[filter.model.m :])]
-    lines += [f"state[{i}]  {_inert(name)}" for i, name in enumerate(states)]
+    lines += [f"state[{i}]  {_inert(name)}" for i, name in enumerate(states or filter.model.states)]
     return "\n".join(f" * {line}" for line in lines)
 
 
