@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 LARGEST_STATE = 1e140  # its square must not overflow
-VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
+VAGUEST = 1e5  # times the vague variance: a larger P would leave the next update no digits
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
 FADED = 1e4  # the most that fading may add to P at once
 
@@ -309,9 +309,9 @@ def _teaches_calm(block: Block) -> bool:
     Where every state decays, a free filter leads mostly because calm's sources are still in the wrong proportions.
     """
     weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
-    near = block.progress.adopted and noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
-    near |= block.progress.adopted and lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
-    return bool(near or lane(weight, CALM) > POOLED * lane(weight, lead))
+    near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
+    near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
+    return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
 
 
 @inlined
