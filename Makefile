@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark lint bench bench-spark clean
+.PHONY: demo test test-spark lint bench bench-spark bench-device clean
 
 demo: .venv/has-plot
 	$(BIN)/streamkf demo
@@ -22,6 +22,10 @@ bench: .venv/has-bench
 
 bench-spark: .venv/has-test .venv/has-spark
 	$(BIN)/python -m benchmarks.spark
+
+# Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
+bench-device: .venv/has-test
+	$(BIN)/python -m benchmarks.device
 
 clean:
 	rm -rf .venv
