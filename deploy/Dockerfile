@@ -11,9 +11,12 @@ RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin streamkf \
 COPY --from=build /opt/streamkf /opt/streamkf
 COPY deploy/container.toml /etc/streamkf/streamkf.toml
 ENV PATH=/opt/streamkf/bin:$PATH NUMBA_CACHE_DIR=/var/cache/streamkf
+# Code for a generic processor serves every other of its family. `--build-arg CPU=NAME` takes one of LLVM's names.
+ARG CPU=generic
+ENV NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES=""
 USER 10001
 
-# This compiles the kernels, for the builder's processor. On another kind they compile once more, at the first start.
+# This compiles the kernels, so that no container has to.
 RUN streamkf check /etc/streamkf/streamkf.toml
 
 # Numba reads its cache only from a folder that it can also write to.

@@ -147,7 +147,7 @@ def test_every_source_gives_the_same_constants():
 def test_the_manuals_example_compiles():
     manual = (Path(__file__).parents[2] / "docs" / "export-c.md").read_text()
     Path("alt.h").write_text(c_header(AdaptiveFilter(Model.constant_velocity(0.1)), "alt", "float"))
-    Path("main.c").write_text(manual.split("```c\n")[1].split("```")[0])
+    Path("main.c").write_text(manual.split("```c\n")[2].split("```")[0])
     built = subprocess.run(["cc", *STRICT.split(), "-c", "main.c"], capture_output=True, text=True)
     assert (built.returncode, built.stderr) == (0, "")
 

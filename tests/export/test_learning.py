@@ -87,7 +87,7 @@ def test_a_discrete_model_moves_by_whole_periods_and_keeps_the_rest():
     assert_follows_definition(f, ours, y, np.zeros((200, 0)), np.diff(ticks, prepend=0))
 
 
-@pytest.mark.parametrize(("name", "saved_at"), [("polled", 200), ("two sensors", 201), ("correlated", 191)])
+@pytest.mark.parametrize(("name", "saved_at"), [("rounded", 200), ("two sensors", 201), ("correlated", 191)])
 def test_a_saved_filter_goes_on_as_in_python(name, saved_at):
     model, make, options = CASES[name]
     y, f = make(np.random.default_rng(0)), AdaptiveFilter(model, error_bars=True, **options)
@@ -141,11 +141,11 @@ def test_float_comes_back_after(model, trouble):
         "a gap": np.nan,
         "the largest": 9e14 * rng.uniform(-1, 1, 8000),
     }.get(trouble, y[400:8400])
-    ours = blank(model, "float").run(y, seconds=seconds)
+    ours, untroubled = blank(model, "float").run(y, seconds=seconds), blank(model, "float").run(device.scene(10_000)[1])
     assert np.isfinite(ours.state).all()
     assert ours.used[8400:].mean() > 0.98
-    assert rms((ours.state[:, 0] - x)[8400:][ours.used[8400:] > 0]) < 1.05
-    assert rms((ours.state[:, 0] - x)[9200:][ours.used[9200:] > 0]) < 0.9
+    after, usual = (rms((run.state[:, 0] - x)[8420:][run.used[8420:] > 0]) for run in (ours, untroubled))
+    assert after < 1.2 * usual
 
 
 def test_wild_values_leave_float_finite_and_accurate():

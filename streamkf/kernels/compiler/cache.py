@@ -17,7 +17,9 @@ def fingerprint() -> str:
     """Name all that compiled code depends on. Numba itself checks only an entry's own source file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     config = numba.config
-    machine = config.CPU_NAME, config.CPU_FEATURES, llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    # The host matters only where no processor is asked for. NUMBA_CPU_NAME=generic also asks for no features.
+    features = llvm.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    machine = llvm.get_process_triple(), config.CPU_NAME or llvm.get_host_cpu_name(), features
     return f"{zlib.crc32(repr((numba.__version__, sys.version, config.BOUNDSCHECK, machine)).encode() + sources):08x}"
 
 

@@ -30,15 +30,21 @@ class Lower(lowering.Lower):  # type: ignore[misc]
             address = builder.gep(address, [builder.mul(count, stride, flags=("nsw",))], inbounds=True)
         return builder.bitcast(address, data.type)
 
+    def _alignment(self, address: Any) -> int:
+        """An element is aligned to its own size, and a pack of them only to a word."""
+        return min(int(self.context.get_abi_sizeof(address.type.pointee)), 8)
+
     def lower_getitem(self, result: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
         if (address := self._element(array, index)) is None:
             return super().lower_getitem(result, expression, array, index, signature)
-        return self.context.cast(self.builder, self.builder.load(address, align=8), signature.return_type, result)
+        value = self.builder.load(address, align=self._alignment(address))
+        return self.context.cast(self.builder, value, signature.return_type, result)
 
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
         if (address := self._element(array, index)) is None:
             return super().lower_setitem(array, index, value, signature)
-        return self.builder.store(self._cast_var(value, self.typeof(array.name).dtype), address, align=8)
+        value = self._cast_var(value, self.typeof(array.name).dtype)
+        return self.builder.store(value, address, align=self._alignment(address))
 
     def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
         """A square is one product, where Numba would call a loop."""

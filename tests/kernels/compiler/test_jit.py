@@ -46,8 +46,9 @@ def test_a_damaged_cache_is_compiled_again(cache, pattern, kept):
     assert run(cache)["ready"]
 
 
-def test_code_for_another_processor_is_not_loaded(cache):
+def test_code_for_another_processor_is_not_loaded_unless_it_is_generic(cache):
     assert not run(cache, NUMBA_CPU_NAME="generic")["ready"]
+    assert run(cache, "on another host", NUMBA_CPU_NAME="generic")["ready"]
 
 
 def test_a_full_disk_only_costs_the_cache(tmp_path):

@@ -4,6 +4,7 @@ import json
 import sys
 import warnings
 
+import llvmlite.binding as llvm
 import numpy as np
 
 from streamkf.kernels.algebra.linalg import multiply
@@ -28,6 +29,8 @@ def _square(buffer, given, out):
 if __name__ == "__main__":
     if "without the shortcut" in sys.argv:
         sys.modules["streamkf.kernels.compiler.shortcut"] = None  # as if Numba had moved its internals
+    if "on another host" in sys.argv:
+        llvm.get_host_cpu_name, llvm.get_host_cpu_features = lambda: "generic", llvm.FeatureMap
     entry, toy, none = Entry(_square), Toy(Layout(Toy, {"n": 2})), np.empty((0, 0))
     toy.A, ready = [[1, 2], [3, 4]], entry.is_ready()
     with warnings.catch_warnings(record=True) as caught:
