@@ -73,7 +73,7 @@ def on_cortex_m4(f: AdaptiveFilter, count: int, optimise: str = "-Os") -> Costs:
         rows.tofile(folder / "samples.bin")
         run(f"{ARM} {optimise} -pedantic -Wdouble-promotion -c firmware.c")
         run(f"{ARM} --specs=nano.specs -nostartfiles -Wl,--gc-sections,-e,step firmware.o -lm -o alone.elf")
-        text, data, bss = map(int, run("arm-none-eabi-size alone.elf").splitlines()[1].split()[:3])
+        text, data = map(int, run("arm-none-eabi-size alone.elf").splitlines()[1].split()[:2])
         board = Path(__file__).with_name("cortex_m4.c")
         run(f"{ARM} -O1 -I. --specs=rdimon.specs -Wl,--section-start=.vectors=0 firmware.o -lm -o board.elf", board)
         run(f"timeout 600 {QEMU} -kernel board.elf")
@@ -84,7 +84,9 @@ def on_cortex_m4(f: AdaptiveFilter, count: int, optimise: str = "-Os") -> Costs:
     expected = twin.run(rows[:, 1:], t=start + np.cumsum(rows[:, 0], dtype=float)).state[:, 0]
     apart = float(np.quantile(np.abs(answers[:, 2] - expected), 0.9))
     instructions = answers[:, 0]
-    return Costs(text + data, struct, int(answers[:, 1].max()), int(np.median(instructions)), int(instructions.max()), apart)
+    return Costs(
+        text + data, struct, int(answers[:, 1].max()), int(np.median(instructions)), int(instructions.max()), apart
+    )
 
 
 def through_wild_values(f: AdaptiveFilter, count: int) -> tuple[bool, float, np.ndarray]:
@@ -131,7 +133,9 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     for name, model in (("`random-walk`", level), ("`constant-velocity`", tracker)):
         finite, aside, errors = through_wild_values(AdaptiveFilter(model), 10_000_000)
-        print(f"| {name} | {finite} | {aside:.2%} | {errors[0]:.2f} | {errors[-1]:.2f} | {errors.max():.2f} |", flush=True)
+        print(
+            f"| {name} | {finite} | {aside:.2%} | {errors[0]:.2f} | {errors[-1]:.2f} | {errors.max():.2f} |", flush=True
+        )
         assert finite, "an estimate is not finite"
         assert errors.max() < 1, "the estimates are worse than the sensor"
 

@@ -13,10 +13,10 @@ from streamkf.kernels.memory import Block, Memory
 Struct = dict[str, Any]
 
 
-def priors() -> list[Struct]:
-    """Return each lane's `kf_prior`."""
-    none = Free(*[0.0] * len(Free._fields))
-    return [{"bandwidth": bandwidth} | FREE.get(k, none)._asdict() for k, bandwidth in enumerate(BANDWIDTHS)]
+def priors() -> list[tuple[float, ...]]:
+    """Return each lane's `kf_prior`, as a row of a table."""
+    free = [FREE.get(k, Free(0, 0, 0, 0, 0)) for k in range(len(BANDWIDTHS))]
+    return [(b, p.entries, p.spell, p.fresh, p.pace, p.tails) for b, p in zip(BANDWIDTHS, free, strict=True)]
 
 
 def plant(f: Memory, block: Block, largest: float) -> Struct:

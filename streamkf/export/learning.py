@@ -73,6 +73,7 @@ def learning_header(
     plants, room = [contents.plant(f, block, limits.largest) for block in f.children()], _room(f)
     structs = Structs(template, room, dtype)
     numbers = {"dt": filter.model.dt, "fading": f.settings.fading, "forgetting": f.settings.forgetting}
+    priors = [", ".join(literal(value, dtype) for value in row) for row in contents.priors()]
     fields: dict[str, Any] = {
         **room,
         **{key: literal(value, dtype) for key, value in (numbers | limits._asdict()).items()},
@@ -83,7 +84,7 @@ def learning_header(
         "correlated": int(len(f.children()[0].filters.x) > plants[0]["d"]),
         "gated": int(f.settings.gated),
         "bounded": int(f.children()[0].plant.bounded),
-        "priors": structs.write("kf_prior", [room["LANES"]], contents.priors()),
+        "priors": "{\n" + "".join(f"    {{{row}}},\n" for row in priors) + "}",
         "plants": structs.write("kf_plant", [len(plants)], plants),
         "init": "kf_init_blank_(f);",
         "legend": "$legend",  # the user's names are not C, so they go in last

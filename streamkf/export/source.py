@@ -43,7 +43,7 @@ class Structs:
             ]
 
     def write(self, kind: str, shape: list[int], value: Any, depth: int = 0) -> str:
-        """Return an initialiser. A struct is a mapping with all of its fields. An array may be shorter than its room."""
+        """Return an initialiser. A struct maps names to all its fields. An array may be shorter than its room."""
         if shape:
             items = [self.write(kind, shape[1:], each, depth + 1) for each in value]
             if kind not in self._fields:  # C fills in the zeros at the end

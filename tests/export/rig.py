@@ -26,7 +26,9 @@ class Device:
         self.model, self.dtype, self.folder = f.model, DTYPES[real], tempfile.TemporaryDirectory()
         self.program = Path(self.folder.name, "driver")
         Path(self.folder.name, "kf.h").write_text(learning_header(f, "kf", real))
-        compile_quietly(compiler, "-I", self.folder.name, Path(__file__).with_name("driver.c"), "-o", self.program, "-lm")
+        compile_quietly(
+            compiler, "-I", self.folder.name, Path(__file__).with_name("driver.c"), "-o", self.program, "-lm"
+        )
 
     def run(self, y, u=np.nan, seconds=np.nan, restart=False):
         n, m, p = self.model.n, self.model.m, self.model.p
