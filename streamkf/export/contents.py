@@ -88,7 +88,8 @@ def _channel(f: Memory, block: Block, j: int) -> Struct:
     channel = block.plant.channels[j]
     return {
         **{name: getattr(block.progress, name)[j] for name in ("placed", "waited", "pending", "averaged", "last")},
-        **{name: getattr(block.weights, name)[j] for name in ("doubted", "error", "believed", "longest", "held")},
+        **{name: getattr(block.weights, name)[j] for name in ("doubted", "error", "vain", "move", "glitch", "longest")},
+        "held": False,
         **{name: getattr(block.noise, name)[j] for name in ("young", "spacing")},
         "louder": block.sizes.louder[j],
         "sensor": {name: getattr(f.readings, name)[channel] for name in names} | {"used": f.readings.level[channel]},

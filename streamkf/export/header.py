@@ -16,7 +16,7 @@ from streamkf.kernels.memory import Block
 
 HEADROOM = 10_000  # times the vague variance that a gap may build up before D is held
 LONGEST_SUM = 64  # doublings
-MOVES = 0.8  # the expected count of moves in a stream's history, from which one has surely happened
+MOVES = 0.8  # an expected count in a stream's history, from which the thing counted has surely happened
 
 
 class Precision(NamedTuple):
@@ -134,9 +134,11 @@ def caveats(filter: AdaptiveFilter) -> list[str]:
 
 
 def _has_moved(block: Block) -> bool:
-    """Tell whether filters faster than calm have explained a part of the stream."""
-    entries = block.filters.entries[:, block.weights.lead]
-    return bool(entries[STEP:FIRST_RUNG].sum() + entries[block.noise.nearest + 2 :].sum() > MOVES)
+    """Tell whether calm has had to give way: to a jump that it took for a glitch, or lately to any faster filter."""
+    entries, dwell = (counts[:, block.weights.lead] for counts in (block.filters.entries, block.filters.dwell))
+    return bool(
+        block.weights.vain.any() or dwell[STEP:FIRST_RUNG].sum() + entries[block.noise.nearest + 2 :].sum() > MOVES
+    )
 
 
 def _constants(filter: AdaptiveFilter, precision: Precision) -> dict[str, Array]:
