@@ -149,9 +149,8 @@ def device_options(command: Callable[..., None]) -> Callable[..., None]:
     }
     for name, settings in reversed(_OPTIONS.items()):
         hidden = name in ("--timing", "--max-delay", "--wrap", "--counter")  # taken, so that a refusal can say why
-        command = click.option(name, **settings | {"help": helps.get(name, settings["help"]), "hidden": hidden})(
-            command
-        )
+        own: dict[str, Any] = {"help": helps.get(name, settings["help"]), "hidden": hidden}
+        command = click.option(name, **settings | own)(command)
     return command
 
 
