@@ -122,8 +122,9 @@ def main() -> None:
         ("`random-walk`", AdaptiveFilter(level, timing="exact"), "-Os"),
         ("`constant-velocity`", AdaptiveFilter(tracker, timing="exact"), "-Os"),
         ("`constant-velocity`", AdaptiveFilter(tracker, timing="exact"), "-O2"),
+        ("the same, from a saved filter", saved, "-Os"),
         ("the same, from a saved filter", saved, "-O2"),
-        ("the same, `--correlated`", AdaptiveFilter(tracker, timing="exact", correlated=True), "-O2"),
+        ("`constant-velocity --correlated`", AdaptiveFilter(tracker, timing="exact", correlated=True), "-O2"),
         ("`constant-acceleration`", AdaptiveFilter(Model.constant_acceleration(DT), timing="exact"), "-O2"),
     ):
         *costs, apart = on_cortex_m4(f, 10_000, optimise)
