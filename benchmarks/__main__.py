@@ -3,7 +3,7 @@
 import sys
 from importlib import import_module
 
-NAMES = "speed", "start", "service", "service_scale", "mqtt", "logs"
+NAMES = "speed", "nonlinear", "start", "service", "service_scale", "mqtt", "logs"
 NAMES += "accuracy", "field", "verdict", "derivatives", "identify"
 
 if __name__ == "__main__":

@@ -23,13 +23,13 @@ def plant(f: Memory, block: Block, largest: float) -> Struct:
     """Return a block's `kf_plant`. No reading beyond `largest` is valid."""
     own, model = block.plant, Plant.of(f, block)
     return {
-        **{name: getattr(own, name) for name in ("states", "channels", "speed", "terms")},
+        **{name: getattr(own, name) for name in ("states", "channels", "speed", "terms", "wanders")},
         **{name: getattr(model, name) for name in ("H", "reach", "rest", "vague", "role", "lasting", "averaged")},
         **dict(zip("mdg", (*model.H.shape, len(model.role)), strict=True)),
         "period": _period(f, block),
         "F": model.A * model.continuous,
         "B": model.B * model.continuous,
-        "G": model.G.T * model.continuous,
+        "G": model.G.T,
         "low": model.low.clip(-largest, largest),
         "high": model.high.clip(-largest, largest),
         "still": _still(f, block),
@@ -70,7 +70,7 @@ def _bank(f: Memory, block: Block, dtype: type[np.floating[Any]]) -> Struct:
         **{name: getattr(block.weights, name) for name in ("weight", "lead", "odds")},
         **{name: getattr(block.rates, name) for name in ("share", "answer", "entering", "leaving", "since")},
         **{name: getattr(block.tenure, name) for name in ("recent", "loud")},
-        **{name: getattr(block.sizes, name) for name in ("kept", "burst")},
+        **{name: getattr(block.sizes, name) for name in ("kept", "burst", "walk")},
         **{name: getattr(progress, name) for name in ("samples", "adopted", "lost")},
         "number": block.plant.number,
         "origin": origin,
@@ -84,15 +84,17 @@ def _bank(f: Memory, block: Block, dtype: type[np.floating[Any]]) -> Struct:
 
 
 def _channel(f: Memory, block: Block, j: int) -> Struct:
-    names = "last", "quantum", "ticks", "run", "before", "moving", "repeats", "polled", "hold", "leapt", "rose", "noisy"
+    names = "last", "quantum", "ticks", "run", "before", "longest", "moving", "repeats", "polled", "hold"
+    flags = "leapt", "rose", "noisy"
     channel = block.plant.channels[j]
+    sensor = {name: getattr(f.readings, name)[channel] for name in names + flags}
     return {
         **{name: getattr(block.progress, name)[j] for name in ("placed", "waited", "pending", "averaged", "last")},
         **{name: getattr(block.weights, name)[j] for name in ("doubted", "error", "vain", "move", "glitch", "longest")},
         "held": False,
         **{name: getattr(block.noise, name)[j] for name in ("young", "spacing")},
         "louder": block.sizes.louder[j],
-        "sensor": {name: getattr(f.readings, name)[channel] for name in names} | {"used": f.readings.level[channel]},
+        "sensor": sensor | {"used": f.readings.level[channel]},
     }
 
 

@@ -101,6 +101,7 @@ def plain_obstacles(filter: AdaptiveFilter) -> dict[str, Any]:
     """Return what any header would get wrong, and for each whether this filter needs it."""
     traits, settings = filter.model._traits, filter._memory.settings
     return {
+        "the C export is not offered for a nonlinear model, whose functions are Python": traits.nonlinear,
         "a regression has no constant gain to export, and the header takes no H": traits.regression,
         "the header does not turn degrees into metres. Export constant-velocity on a track in metres": traits.gps,
         "the header does not wrap angles. Unwind them first, and export a filter without `wrap`": settings.wrap.any(),

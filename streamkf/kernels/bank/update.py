@@ -22,6 +22,7 @@ from streamkf.kernels.bank.ladder import (
     usable_rungs,
 )
 from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
+from streamkf.kernels.bank.sizes import start_sizes
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, first_lane, real, whole
@@ -43,6 +44,7 @@ from streamkf.kernels.learning.sensitivity import (
     forget_sensitivity,
     predict_sensitivity,
 )
+from streamkf.kernels.nonlinear.sensors import keep_digits, size_sensor
 from streamkf.kernels.smoothing.trace import RESTARTED, trace_reading
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST, quantum
 
@@ -68,6 +70,7 @@ class Progress(Record):
     waited: Array = real("m")  # periods since the channel's last update
     pending: Array = real("m")  # the sum of the residuals that are being averaged,
     averaged: Array = real("m")  # and their number
+    span: float = real()  # the periods of the last transition
     scaled: int = whole()  # the scale has been seen
     mean_scale: float = real()  # its mean over the present calm
     samples: float = real()
@@ -103,7 +106,7 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
             double(block)
     if errors_last(block):
         add_error_decay(block, periods)
-    known = periods > 1
+    known, progress.span = periods > 1, first
     for j in range(len(progress.waited)):
         progress.waited[j] += periods
         known &= progress.placed[j] > len(plant.states)
@@ -196,6 +199,7 @@ def update_block(f: Memory, block: Block) -> None:
 def _update_block(f: Memory, block: Block) -> None:
     filters, progress, work, channels = block.filters, block.progress, f.work, block.plant.channels
     progress.weighed = progress.just_adopted = 0
+    start_sizes(block)
     block.weights.agreeing = broadcast(1.0, filters.x)
     for j in range(len(channels)):
         if work.present[channels[j]]:
@@ -260,6 +264,8 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
             f.work.z[channel] = math.nan
             return False
     work.R = sensor_variance(block, j) * f.readings.deviation[channel] ** 2
+    if block.plant.nonlinear:
+        keep_digits(block)
     work.sensor = work.R + (
         noise.theta[len(block.plant.Gt) + j] * f.readings.deviation[channel] ** 2 if len(work.h) > d else 0.0
     )
@@ -274,10 +280,13 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     compare(block, y, step)
     vague = progress.placed[j] <= d and lane(filters.F, block.weights.lead) > STILL_VAGUE * work.R
     telling = not vague and (progress.scaled or f.readings.quantum[channel] < math.inf)  # repeats show no scale
+    telling &= not f.readings.stuck[channel]
     taken, weighed = broadcast(1.0, filters.x), telling and progress.scaled and not noise.young[j]
     if weighed and f.settings.judging:
         if f.readings.noisy[channel] and f.readings.run[channel] > HELD:  # no sign that the noise has fallen
             filters.square = maximum(filters.square, 1.0)
+        if block.transition.periods != (progress.span or 1.0):  # a burst has the shape of its noise
+            set_transition(block, progress.span or 1.0)
         taken = weigh(f, block, j)
         progress.overflowed |= is_outdone(f, block, j, max(abs(y - progress.last[j]), step))
         progress.last[j] = y
@@ -285,7 +294,10 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
         progress.scaled, noise.young[j] = True, 0
     elif telling and not weighed:
         telling = False
-        size_up(block, j)
+        if block.plant.nonlinear:
+            size_sensor(block, j)
+        else:
+            size_up(block, j)
 
     lead = block.weights.lead
     z = lane(filters.e, lead) * math.sqrt(lane(filters.precision, lead) / lane(filters.F, lead))
@@ -320,9 +332,11 @@ def _teaches_calm(block: Block) -> bool:
 def _note_spacing(block: Block, j: int) -> None:
     """Follow the usual time between a channel's readings. One long gap says little of that."""
     progress, spacing = block.progress, block.noise.spacing
+    if not progress.waited[j]:  # several readings at one time
+        return
     if progress.placed[j] > 1 or progress.samples > CONTEST[1]:
         spacing[j] += (min(progress.waited[j], 4 * spacing[j]) - spacing[j]) / min(progress.placed[j] + 1, CONTEST[0])
-    elif progress.waited[j]:
+    else:
         spacing[j] = progress.waited[j]
     if not progress.adopted:
         _rule_out_fast_rungs(block)
@@ -342,6 +356,7 @@ def _prepare(f: Memory, block: Block, j: int, y: float) -> float:
     plant, filters, progress, h, rest = block.plant, block.filters, block.progress, block.work.h, block.work.rest
     channel, d, lead = plant.channels[j], len(plant.states), block.weights.lead
     if f.work.own_H:
+        y -= f.work.offset[channel]
         for i in range(d):
             h[i] = f.work.H[channel, plant.states[i]]
         if plant.regression and not progress.adopted:

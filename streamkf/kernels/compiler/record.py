@@ -274,7 +274,8 @@ def fork(builder: Any, kinds: Sequence[Any], values: Sequence[Any], with_room: b
     record, word = _RECORDS[kind.name], ir.IntType(64)
     slots, sizes = _size_slots(record), record.usual_with_room if with_room else record.usual
     is_usual = builder.icmp_unsigned(">", _table(builder, base, 1), word(int(with_room)))
-    one, other = (Layout(record, dict.fromkeys(slots, rest) | sizes)._table for rest in (0, 2 * LANES))
+    children = [Layout(Record, {})] * hasattr(record, "child_type")  # the usual one, whose offset takes a word
+    one, other = (Layout(record, dict.fromkeys(slots, rest) | sizes, children)._table for rest in (0, 2 * LANES))
     one[[1, *(field.slot for _, field in record.fields() if field.sparing)]] = -1  # those follow the children
     with builder.if_else(is_usual) as (usual, otherwise):
         with usual:
