@@ -126,6 +126,7 @@ class Bank:
         fading = min(self.plant.fading**periods, update.FADED)
         self.x = self.x @ A.T + B @ self.u
         self.P = fading * A @ self.P @ A.T + np.tensordot(self.noise.rungs, self.U, 1)
+        self.P = (self.P + self.P.swapaxes(1, 2)) / 2  # no update damps what rounding leaves unsymmetric
         self.noise.predict(A, self.U, fading, periods, self.x[CALM], self.P[CALM])
         self.waited += periods
         limit = update.FORGOTTEN if periods > 1 and self.placed.min() > self.d else update.VAGUEST
