@@ -43,6 +43,8 @@ class Bank:
     share: Array  # its share in the mixing,
     answer: Array  # and in the estimate
     P: Array
+    precision: Array
+    recent: Array  # each filter's mean share lately
     lead: int  # the likeliest filter that agrees with the answer on which readings are wrong
     samples: int
     loud: float  # samples that loud has led, less those that it has not
