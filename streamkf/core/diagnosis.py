@@ -108,7 +108,8 @@ def _fault(f: Memory, correlation: Array) -> Finding | None:
         return "noise too small", text + (
             "Check the model." if f.settings.learns_cov else "Let it learn, or raise innovation_cov."
         )
-    if (wrong := known & ((correlation**2).sum(axis=1) > PREDICTABLE + CHANCE**2 / count)).any():
+    fine = f.readings.repeats <= 25 * COARSE  # a coarse sensor's errors have the pattern of its rounding
+    if (wrong := known & fine & ((correlation**2).sum(axis=1) > PREDICTABLE + CHANCE**2 / count)).any():
         text = f"The errors of channel {wrong.argmax()} follow a pattern that the model lacks. "
         return "missing dynamics", f"{text}Try a model of higher order for a trend, or one with a cycle for a swing."
     if not f.settings.learns_gain and (wrong := known & _is_mistuned(f, correlation, count)).any():

@@ -133,7 +133,13 @@ class Passes:
             best = trial
 
     def _readings(self, block: Block) -> int:
-        return sum(int(np.count_nonzero(~np.isnan(self._rows[:, j]))) for j in block.plant.channels)
+        return int(np.count_nonzero(self._possible(self._rows)[:, block.plant.channels]))
+
+    def _possible(self, rows: Array) -> NDArray[np.bool_]:
+        """Tell which readings are there, and within their range."""
+        settings = self._new.settings
+        y = rows[:, : len(settings.low)]
+        return np.asarray((settings.low <= y) & (y <= settings.high))
 
     def _run(self, f: Memory, rows: Array, answers: Array, traced: bool) -> None:
         f.settings.traced, done, entry = traced, 0, self._entry(f)
@@ -164,7 +170,7 @@ class Passes:
             trial = f.clone()
             for block, (notes, *_) in zip(trial.children(), self._take_notes(trial, rows), strict=True):
                 own, d = block.plant.channels, len(block.plant.states)
-                read = np.flatnonzero(~np.isnan(self._rows[: len(notes), own]).all(axis=1))
+                read = np.flatnonzero(self._possible(self._rows[: len(notes)])[:, own].any(axis=1))
                 if len(read) > 2 * TRIALS * (d + 1):
                     found[block.plant.number].append(self._look_ahead(trial, block, notes, read[TRIALS * (d + 1)]))
                     rows[np.ix_(read[: len(found[block.plant.number]) * (d + 1)], own)] = math.nan

@@ -34,6 +34,7 @@ class Part:
     G: Array
     role: NDArray[np.int64]
     F: Array | None
+    counts: bool = False
 
 
 def split(model: Model, G: Array | None, counters: NDArray[np.bool_]) -> list[Part]:
@@ -47,13 +48,14 @@ def split(model: Model, G: Array | None, counters: NDArray[np.bool_]) -> list[Pa
     G = np.array(traits.G) if G is None and traits.G else G
     for states, channels in blocks(model.A if F is None else np.abs(model.A) + np.abs(F), model.H):
         inside, own = np.ix_(states, states), np.empty(0, int) if G is None else np.flatnonzero(G[states].any(axis=0))
-        own = own[:0] if counters[channels].any() else own
+        counts = bool(counters[channels].any())
+        own = own[:0] if counts else own
         sources = G[np.ix_(states, own)] if G is not None and len(own) else np.eye(len(states))
         A, H = model.A[inside], model.H[np.ix_(channels, states)]
         role = ladder.roles(A, sources, stated=bool(len(own)))
         if len(quiet) and len(own):
             role[quiet[own]] = INTEGRATING
-        parts.append(Part(states, channels, A, H, sources, role, None if F is None else F[inside]))
+        parts.append(Part(states, channels, A, H, sources, role, None if F is None else F[inside], counts))
     return parts
 
 
@@ -87,7 +89,7 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
         plant.sensors[:] = np.eye(m, len(block.noise.theta), len(block.filters.q))
         plant.white[:], plant.white[WALK] = 1.0, WALK_NOISE
         plant.lasting = (part.role != DECAYING).any()
-        plant.wanders = (part.role == INTEGRATING).any() and not correlated
+        plant.wanders = part.counts and (part.role == INTEGRATING).any() and not correlated
         plant.number, plant.regression = b, model._traits.regression
         block.riccati.H[:], block.riccati.Ht[:] = part.H, part.H.T
         block.noise.units[:], block.noise.spacing[:], block.noise.level = 1.0, 1.0, 1.0

@@ -108,7 +108,7 @@ class Bank:
         self.dof, self.seen, self.recent = np.zeros((3, 16))
         self.entries, self.dwell = np.zeros((2, 16, 16))  # along each filter's history: into each filter, and in it
         self.first, self.glitches = np.zeros((2, 16, self.m))
-        self.samples, self.loud, self.adopted, self.void = 0, 0.0, False, False
+        self.samples, self.loud, self.odds, self.adopted, self.void = 0, 0.0, 1.0, False, False
         prior = RUNG * (np.sqrt(BANDWIDTH) if self.plant.lasting else np.minimum(BANDWIDTH, 1 / BANDWIDTH))
         self.weight = self.share = self.answer = prior / prior.sum()
         self.lead = int(prior.argmax())
@@ -121,7 +121,7 @@ class Bank:
         self.P = np.tile(np.diag([*self.plant.vague * self.noise.coarsest, *self.noise.lasting]), (16, 1, 1))
         self.size, self.run = np.zeros((2, 16, self.m))
         self.placed, self.doubted, self.pending, self.averaged = np.zeros((4, self.m))
-        self.lost, self.odds, self.louder, self.noise.dx[:], self.noise.dP[:] = True, 1.0, np.ones(self.m), 0.0, 0.0
+        self.lost, self.louder, self.noise.dx[:], self.noise.dP[:] = True, np.ones(self.m), 0.0, 0.0
 
     def _predict(self, periods: float) -> None:
         A, B, self.U = self.transition(periods, tuple(self.noise.tau))
@@ -202,6 +202,7 @@ class Bank:
         whole = self.weight @ density
         self.weight = self.weight * density / whole
         self.lead = int((self.weight * self.agreeing).argmax())
+        kept *= kept > hypotheses.STALE
         learned = kept * (size + PACE * (square - size)) + (1 - kept) * (square + variance)
         self.size[:, j], self.kept = np.where(self.free & taken, learned, size), kept[LOUD]
         self._widen(j, h, rest, self.size[:, j] * self.free * taken)
@@ -209,7 +210,7 @@ class Bank:
         if change and self.plant.most is None:  # against no model at all: the last reading, and a change of any size
             beyond = (self.e**2 * self.precision)[self.lead] > sizes.DIFFUSE * self.noise.sensors()[j]
             self.odds = max(
-                self.odds * np.clip(hypotheses.NO_MODEL / (change * whole), 2 * beyond, hypotheses.VOID**0.25), 1
+                self.odds * np.clip(hypotheses.NO_MODEL / (change * whole), 4 * beyond, hypotheses.VOID**0.25), 1
             )
             self.void |= self.odds > hypotheses.VOID
         return taken

@@ -27,7 +27,7 @@ class Plant:
     rest: Array  # row j: the quietest state that reads 1 on channel j
     reach: Array  # the squared length of each row of H
     lasting: bool  # some source enters a state that does not decay
-    wanders: bool  # some source enters a level that also has a rate
+    wanders: bool  # a counter's total has noise of its own, beside its rate's
     averaged: float  # periods over which readings are averaged before they are used
     fading: float  # the factor on P in each period
     forgetting: float

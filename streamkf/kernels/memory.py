@@ -164,7 +164,7 @@ class Plant(Record):
     white: Lanes = lanes()  # each filter's sensor noise, over calm's
     role: Wholes = whole("g")
     lasting: int = whole()  # some source enters a state that does not decay
-    wanders: int = whole()  # some source enters a level that also has a rate
+    wanders: int = whole()  # a counter's total has noise of its own, beside its rate's
     regression: int = whole()  # every sample brings its H, whose columns have any units
     nonlinear: int = whole()  # then `most` is the q above which the prior leans down
     averaged: float = real()  # periods over which readings are averaged before they are used

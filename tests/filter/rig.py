@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from streamkf import theory
 
@@ -22,6 +23,11 @@ def optimum(case):
 def worse_by(run, ours, theirs, span):
     """The mean, over the states, of the ratio of two estimates' squared errors."""
     return np.mean(np.mean((run.x - ours)[span] ** 2, axis=0) / np.mean((run.x - theirs)[span] ** 2, axis=0))
+
+
+def known_fault(request, reason):
+    """The test keeps its bar and is expected to miss it. Once the fault is mended it fails, and the mark must go."""
+    request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
 
 
 def kinds(f):

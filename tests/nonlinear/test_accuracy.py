@@ -147,6 +147,7 @@ def test_a_gap_is_the_same_as_missing_samples(learned):
 def test_wrong_readings_on_both_channels_are_left_out():
     rng, y = np.random.default_rng(1), TRIP.y.copy()
     wrong = rng.random(len(y)) < 0.05
+    wrong[2:] &= ~(wrong[1:-1] & wrong[:-2])  # a third in a row could be a move, and is followed
     y[wrong] += 50 * R * rng.normal(size=(wrong.sum(), 2))
     f = AdaptiveFilter(robot(), wrap=WRAP)
     result = f.run(**TRIP.given() | {"y": y})

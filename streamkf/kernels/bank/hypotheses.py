@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 BROAD = 0.03  # from about 0.1 on, a free filter that draws every size afresh would beat calm on white noise
+STALE = 0.01  # a size that is less likely is dropped, or that of a huge jump would linger in the mean
 NEAR = 3.0  # deviations within which no reading is wrong
 HEAD_START = 300.0  # samples that the prior rates of glitches and of switches are worth
 GLITCHES = 0.5  # in those samples
@@ -76,7 +77,7 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     weights.density = total(weights.weight)
     weights.weight *= 1 / weights.density
     weights.lead = argmax(weights.weight * weights.agreeing)
-    resize(f, block, j, square, variance, kept, taken)
+    resize(f, block, j, square, variance, where(kept > STALE, kept, 0.0), taken)
     return taken
 
 
@@ -115,7 +116,7 @@ def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     if change and f.settings.learns_cov and not block.plant.bounded:
         ratio = min(NO_MODEL / (change * weights.density), VOID**0.25)
         if lane(filters.e * filters.e * filters.precision, weights.lead) > DIFFUSE * block.work.sensor:
-            ratio = max(ratio, 2.0)
+            ratio = max(ratio, 4.0)
         weights.odds = max(weights.odds * ratio, 1.0)
     return bool(weights.odds > VOID)
 

@@ -156,7 +156,7 @@ def lose(f: Memory, block: Block) -> None:
         progress.placed[j] = block.weights.doubted[j] = progress.pending[j] = progress.averaged[j] = 0.0
         filters.size[j] = filters.run[j] = broadcast(0.0, filters.x)
         block.sizes.louder[j], block.weights.held[j] = 1.0, False
-    progress.lost, progress.calm, block.weights.odds = True, 0.0, 1.0
+    progress.lost, progress.calm = True, 0.0
     forget_sensitivity(block)
 
 
@@ -169,6 +169,7 @@ def start_block(f: Memory, block: Block) -> None:
     filters.precision += 1.0
     progress.scaled = progress.overflowed = False
     start_tenure(block, 0.0)
+    weights.odds = 1.0
     progress.samples = progress.memories = 0.0
     progress.lost, progress.adopted = True, not f.settings.laddered
     if f.settings.laddered:

@@ -23,6 +23,7 @@ MOVING = 8  # changes in a row after which it does not, for now
 STUCK = 20.0  # repeats that are a fault in a noisy sensor. Beside one that works, their -log chance is enough.
 SLOWEST_RATE = 512  # a channel that lets more samples than this pass without a reading is not waited for
 REPEAT_MEMORY = 1 / 200
+BLINK = 8  # readings of zero for which a counter may only have blinked
 LEAP = 1.5  # quanta: a larger change is more than a tick
 POLLED = 0.3  # the share of leaps that are repeated, from which repeats are no new readings
 LONGEST_HOLD = 32  # repeats; a longer run is a rest
@@ -71,6 +72,8 @@ def take_readings(f: Memory) -> int:
             else:
                 _note_change(f, j, change)
             readings.last[j] = y
+            if y == 0 and f.unwinding.last_carry[j] and readings.run[j] < BLINK:  # it may say nothing of the count
+                work.present[j], readings.stale[j] = False, True
             readings.repeats[j] += REPEAT_MEMORY * ((change == 0) - readings.repeats[j]) + SMALLEST
     for j in range(len(work.y)):
         if readings.surprise[j] > STUCK and f.settings.gated and _has_working_sibling(f, j):
