@@ -210,7 +210,7 @@ class Bank:
         if change and self.plant.most is None:  # against no model at all: the last reading, and a change of any size
             beyond = (self.e**2 * self.precision)[self.lead] > sizes.DIFFUSE * self.noise.sensors()[j]
             self.odds = max(
-                self.odds * np.clip(hypotheses.NO_MODEL / (change * whole), 4 * beyond, hypotheses.VOID**0.25), 1
+                self.odds * np.clip(hypotheses.NO_MODEL / (change * whole), 2 * beyond, hypotheses.VOID**0.25), 1
             )
             self.void |= self.odds > hypotheses.VOID
         return taken

@@ -116,7 +116,7 @@ def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     if change and f.settings.learns_cov and not block.plant.bounded:
         ratio = min(NO_MODEL / (change * weights.density), VOID**0.25)
         if lane(filters.e * filters.e * filters.precision, weights.lead) > DIFFUSE * block.work.sensor:
-            ratio = max(ratio, 4.0)
+            ratio = max(ratio, 2.0)
         weights.odds = max(weights.odds * ratio, 1.0)
     return bool(weights.odds > VOID)
 
