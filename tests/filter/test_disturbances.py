@@ -222,9 +222,7 @@ def test_no_input_leaves_an_unstable_gain_or_a_state_that_is_not_finite(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_after_any_input_it_learns_again(seed, request):
-    if seed == 28:
-        known_fault(request, "after this garbage a cycle's error stays at twice the oracle's")
+def test_after_any_input_it_learns_again(seed):
     each = [CV, LEVEL, CV3, MEHRA, SPRING, case(1, [[1], [1]], 0.1, np.diag([1, 4]))][seed % 6]
     f, run = AdaptiveFilter(each.model), stream(each, 5000, seed)
     f.run(wild_stream(np.random.default_rng(seed), 1000, each.model.m))
