@@ -131,7 +131,8 @@ class Bank:
         self.P = (self.P + self.P.swapaxes(1, 2)) / 2  # no update damps what rounding leaves unsymmetric
         self.noise.predict(A, self.U, fading, periods, self.x[CALM], self.P[CALM])
         self.waited += periods
-        limit = update.FORGOTTEN if periods > 1 and self.placed.min() > self.d else update.VAGUEST
+        gap = periods > max(1, 4 * self.noise.spacing.max()) and self.placed.min() > self.d
+        limit = update.FORGOTTEN if gap else update.VAGUEST
         if not (np.diag(self.P[self.lead])[: self.d] < limit * self.plant.vague * self.noise.coarsest).all():
             self._lose()
 

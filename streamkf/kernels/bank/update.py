@@ -52,8 +52,8 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 LARGEST_STATE = 1e140  # its square must not overflow
-VAGUEST = 1e5  # times the vague variance: a larger P would leave the next update no digits
-FORGOTTEN = 10.0  # the same, for a gap to have left nothing of a state that was known
+VAGUEST = 1e6  # times the vague variance: a larger P would leave the next update no digits
+FORGOTTEN = 10.0  # the same, for an unusual gap to have left nothing of a state that was known
 STILL_VAGUE = 1e3  # F / R above which one of a channel's first readings only places the state
 FADED = 1e4  # the most that fading may add to P at once
 
@@ -109,7 +109,7 @@ def predict_block(f: Memory, block: Block, periods: float) -> None:
     known, progress.span = periods > 1, first
     for j in range(len(progress.waited)):
         progress.waited[j] += periods
-        known &= progress.placed[j] > len(plant.states)
+        known &= progress.placed[j] > len(plant.states) and periods > 4 * block.noise.spacing[j]
     if not _is_sound(block, FORGOTTEN if known else VAGUEST):
         lose(f, block)
 
