@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.cases import GROUPS
+from benchmarks.tables import figure, heading, row
 from streamkf import AdaptiveFilter
 
 SEEDS = 9
@@ -49,20 +50,6 @@ def peer_ratio(case, peer, runs):
     """Return a peer's median figure. The paper's SGD gets the best rate for the case, in hindsight."""
     choices = [{"rate": rate} for rate in SGD_RATES] if peer is peers.plain_sgd else [{}]
     return min(np.median(ratios(case, peer, runs, **settings)) for settings in choices)
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def heading(title, text, *columns):
-    print(f"\n### {title}\n\n{text}\n")
-    row(*columns)
-    print("|---" * len(columns) + "|")
-
-
-def figure(ratio):
-    return f"{ratio:.2f}" if ratio < 10 else f"{ratio:.0f}" if ratio < 1000 else "over 1000"
 
 
 def against_the_oracle(groups=GROUPS, seeds=SEEDS):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.signal import savgol_filter
 
-from benchmarks.accuracy import heading, row
+from benchmarks.tables import heading, row
 from benchmarks.yardsticks import rms
 from streamkf import Model, smooth
 

@@ -12,10 +12,10 @@ import numpy as np
 from llvmlite import ir
 
 from benchmarks import gauntlet, peers
-from benchmarks.accuracy import figure, heading, row
 from benchmarks.cases import GROUPS
 from benchmarks.ordinary import SENSORS, SIGNALS, draw_stream
 from benchmarks.scenes import SCENES
+from benchmarks.tables import figure, heading, row
 from benchmarks.yardsticks import draw, integrators, rms
 from streamkf import AdaptiveFilter, Model
 from streamkf.kernels.bank import ladder, mixing

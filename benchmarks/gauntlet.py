@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy import heading, row
 from benchmarks.ordinary import LENGTH, SENSORS, SIGNALS, draw_stream
+from benchmarks.tables import heading, row
 from benchmarks.yardsticks import least_errors, rms
 
 RUNS = 2 * len(SIGNALS) * len(SENSORS)

@@ -14,7 +14,7 @@ from scipy.signal import cont2discrete, lfilter
 from statsmodels.tsa.ardl import ardl_select_order
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
-from benchmarks.accuracy import heading, row
+from benchmarks.tables import heading, row
 from benchmarks.yardsticks import rms
 from streamkf import AdaptiveFilter, Model, choose_model
 
