@@ -12,8 +12,8 @@ from pyspark.sql import DataFrame, SparkSession, functions
 from pyspark.sql.streaming import StreamingQuery
 
 from streamkf import InputError
-from streamkf.core.spec import ModelSpec
 from streamkf.spark import estimate
+from streamkf.spec import ModelSpec
 from streamkf.support.toml import load_toml
 
 # Unless spark-submit is told otherwise.

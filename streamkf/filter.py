@@ -9,16 +9,16 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from streamkf.core import gains, limits, noise, samples, saved, setup
 from streamkf.core.arrays import Array, as_count, as_matrix
-from streamkf.core.delay import DelayLine
-from streamkf.core.diagnosis import diagnose
-from streamkf.core.events import drain_events
-from streamkf.core.forecast import forecast
-from streamkf.core.plain import PlainLearner
-from streamkf.core.requests import ask, published
-from streamkf.core.saved import lasting, working
 from streamkf.errors import InputError, SavedStateError
+from streamkf.filtering import gains, limits, noise, samples, saved, setup
+from streamkf.filtering.delay import DelayLine
+from streamkf.filtering.diagnosis import diagnose
+from streamkf.filtering.events import drain_events
+from streamkf.filtering.forecast import forecast
+from streamkf.filtering.plain import PlainLearner
+from streamkf.filtering.requests import ask, published
+from streamkf.filtering.saved import lasting, working
 from streamkf.kernels.advance import STATUSES, UNSEEN, advance
 from streamkf.kernels.control import RECONSIDER
 from streamkf.kernels.memory import Memory

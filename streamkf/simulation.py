@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamkf.core.arguments import Seed, as_drive, as_generator, as_noise, as_rows, as_state, as_state_cov
+from streamkf.arguments import Seed, as_drive, as_generator, as_noise, as_rows, as_state, as_state_cov
 from streamkf.core.arrays import Array, as_count, as_floats
 from streamkf.core.riccati import steady_covariance
 from streamkf.errors import InputError

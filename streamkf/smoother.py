@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamkf.core import samples, setup
 from streamkf.core.arrays import Array
-from streamkf.core.floor import raise_to_floor
-from streamkf.core.passes import Passes
 from streamkf.filter import AdaptiveFilter
+from streamkf.filtering import samples, setup
+from streamkf.filtering.floor import raise_to_floor
+from streamkf.filtering.passes import Passes
 from streamkf.kernels.advance import MISSING, OK, OUTLIER, PARTIAL, STATUSES, TOO_LATE
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model

@@ -10,8 +10,8 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from streamkf import AdaptiveFilter, InputError, Model, choose_model
 from streamkf.choice.swing import STATES, VAGUE, misfit
-from streamkf.core.spec import ModelSpec
 from streamkf.simulation import simulate
+from streamkf.spec import ModelSpec
 
 T = np.arange(3000.0)
 DAILY = sum(size * np.sin(2 * np.pi * k * T / 143.1 + k) for k, size in enumerate((1, 4, 2), 1)) + T / 300

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, signal
 
 from streamkf import InputError, Model
-from streamkf.core.spec import ModelSpec
 from streamkf.core.structure import blocks
+from streamkf.spec import ModelSpec
 
 MOTOR = {"A": [[0, 1], [-2, -0.5]], "B": [[0, 1], [3, 0]], "C": [[1, 0]], "D": [[0, 0]]}
 

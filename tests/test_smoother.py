@@ -13,7 +13,7 @@ from benchmarks.cases import CV, SPRING
 from benchmarks.scenes import SCENES
 from benchmarks.yardsticks import draw, every_tuning, integrators, rms, told
 from streamkf import AdaptiveFilter, InputError, Model, smooth
-from streamkf.core import passes
+from streamkf.filtering import passes
 from tests.filter.rig import optimum, stream
 
 MODEL = Model.constant_velocity(0.1)

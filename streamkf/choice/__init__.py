@@ -15,13 +15,13 @@ from scipy.ndimage import gaussian_filter1d
 from streamkf.choice.contest import Channel, choose_axis
 from streamkf.choice.spectrum import averaged
 from streamkf.core.arrays import Array, as_floats, as_positive
-from streamkf.core.spec import Axis, ModelSpec
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 from streamkf.kernels.tracking.readings import LARGEST
 from streamkf.model import Model
 from streamkf.options import Options, make_options
 from streamkf.reader.period import find_period
+from streamkf.spec import Axis, ModelSpec
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from streamkf.choice.season import fit_period
 from streamkf.choice.spectrum import FEWEST_CYCLES, HIGHEST, Peak, Spectrum, averaged
 from streamkf.choice.swing import BINS_A_CYCLE, fit_swing
 from streamkf.core.arrays import Array
-from streamkf.core.spec import Axis
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.spec import Axis
 
 CHAINS = Axis(preset="random-walk"), Axis(preset="constant-velocity"), Axis(preset="constant-acceleration")
 FEWEST = 8  # readings from which a choice can be made,

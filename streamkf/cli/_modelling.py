@@ -158,8 +158,8 @@ def make_recipe(
     reading: "ReadOptions", resumed: "SavedRun | None", model: str | None, input_gain: float | None, **options: Any
 ) -> "Recipe":
     """Return what the options ask for. A resumed run keeps the model and the settings that they do not replace."""
-    from streamkf.core.spec import PARAMETERS
     from streamkf.offline.model_tables import AUTO, IDENTIFY, PRESETS, Recipe
+    from streamkf.spec import PARAMETERS
 
     given = {key: value for key, value in options.items() if value is not None}
     before = resumed and resumed.recipe

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamkf.core.requests import ask
 from streamkf.errors import InputError
 from streamkf.export import contents
 from streamkf.export.header import legend, plain_obstacles, refuse, require_identifier
 from streamkf.export.source import Structs, in_float, literal
 from streamkf.filter import AdaptiveFilter
+from streamkf.filtering.requests import ask
 from streamkf.kernels.bank import adoption, doze, filters, hypotheses, ladder, mixing, sizes, transition, update
 from streamkf.kernels.control import RELEASE
 from streamkf.kernels.learning import scoring

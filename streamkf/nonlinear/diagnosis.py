@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from streamkf.core import diagnosis
+from streamkf.filtering import diagnosis
 from streamkf.kernels.memory import Memory
 from streamkf.nonlinear.stepper import Stepper
 from streamkf.results import Diagnosis

@@ -7,13 +7,14 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core import noise, samples, saved
 from streamkf.core.arrays import Array, as_count
-from streamkf.core.requests import ask, published
-from streamkf.core.saved import working
 from streamkf.core.structure import largest_eigenvalue
 from streamkf.errors import InputError, SavedStateError
 from streamkf.filter import _LIGHT, AdaptiveFilter, _flag
+from streamkf.filtering import noise, samples, saved
+from streamkf.filtering.present import Present
+from streamkf.filtering.requests import ask, published
+from streamkf.filtering.saved import working
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import BEGIN
 from streamkf.kernels.tracking.clock import UNSTAMPED
@@ -22,7 +23,6 @@ from streamkf.nonlinear import rows, rungs, setup
 from streamkf.nonlinear.diagnosis import diagnose
 from streamkf.nonlinear.model import NonlinearModel, as_start
 from streamkf.nonlinear.stepper import Stepper
-from streamkf.nonlinear.view import Present
 from streamkf.options import Options, make_options
 from streamkf.results import Diagnosis, Forecast, Noise
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from streamkf.core import samples
 from streamkf.core.arrays import Array, as_floats
 from streamkf.errors import InputError
+from streamkf.filtering import samples
 from streamkf.kernels.memory import Memory
 from streamkf.nonlinear.model import NonlinearModel
 

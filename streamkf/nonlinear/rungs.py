@@ -1,6 +1,6 @@
 """A nonlinear model's ladder, which is built again now and then from what the readings have shown of each state.
 
-As in `core/ladder.py`, all sources of a rung show equally in the readings over that rung's memory. For bandwidth b,
+As in `filtering/ladder.py`, all sources of a rung show equally in the readings over its memory. For bandwidth b,
 
     seen = Σ exp(-b k) gᵀ Aᵏᵀ Hᵀ R⁻¹ H Aᵏ g        q = b / (sources × seen)
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
-from streamkf.core.requests import ask
+from streamkf.filtering.requests import ask
 from streamkf.kernels.bank.ladder import BANDWIDTHS
 from streamkf.kernels.learning.scoring import FIRST_RUNG_GUESS
 from streamkf.kernels.memory import Memory

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from streamkf.core import setup
 from streamkf.core.arrays import Array
-from streamkf.core.requests import ask
-from streamkf.core.saved import lasting
-from streamkf.core.saved.arrays import Named
 from streamkf.errors import InputError
+from streamkf.filtering import setup
+from streamkf.filtering.present import Present
+from streamkf.filtering.requests import ask
+from streamkf.filtering.saved import lasting
+from streamkf.filtering.saved.arrays import Named
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.control import TRUST
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.nonlinear.extended import PLACE
 from streamkf.kernels.tracking.readings import LARGEST, SMALLEST
-from streamkf.nonlinear import rungs, view
+from streamkf.nonlinear import rungs
 from streamkf.nonlinear.model import NonlinearModel
 from streamkf.options import Options
 
@@ -68,7 +69,7 @@ def start_again(f: Memory, new: Memory) -> None:
 
 def gather(f: Memory) -> Named:
     """Return the lasting arrays beyond those of a linear model. These names are the format."""
-    block, known = f.children()[0], view.Present(f)
+    block, known = f.children()[0], Present(f)
     return {
         "state_cov": known.P,
         "process_variances": known.q,  # of each source, over one period

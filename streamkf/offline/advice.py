@@ -11,7 +11,6 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from streamkf.core.spec import PARAMETERS
 from streamkf.errors import InputError
 from streamkf.offline.model_tables import AUTO
 from streamkf.offline.run import MOST_TRIED, LogRun
@@ -20,6 +19,7 @@ from streamkf.offline.unused_columns import Mixture
 from streamkf.offline.verdict.findings import MANY_UNUSED, PATTERN, Finding, Trust, Verdict
 from streamkf.reader.cells import listed, quoted
 from streamkf.results import Diagnosis
+from streamkf.spec import PARAMETERS
 
 _HIGHER_ORDER = {"random-walk": "constant-velocity"}
 _FLAGS = "--smooth", "--error-bars", "--offset", "--counter", "--gate", "--no-gate", "--correlated", "--no-correlated"

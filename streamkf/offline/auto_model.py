@@ -11,7 +11,6 @@ import numpy as np
 
 from streamkf.choice import as_table, as_toml, channels
 from streamkf.choice.contest import choose_axis, fit_cycle
-from streamkf.core.spec import Axis
 from streamkf.errors import InputError
 from streamkf.offline.lookahead import sensor_intervals
 from streamkf.offline.model_tables import AUTO, Recipe
@@ -19,6 +18,7 @@ from streamkf.offline.stream import Rows
 from streamkf.options import Options
 from streamkf.reader.cells import quoted
 from streamkf.reader.period import find_period
+from streamkf.spec import Axis
 
 MOST_CHOSEN = 64  # channels, over all streams, that get a choice of their own
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from streamkf import gps
 from streamkf.core.arrays import Array
-from streamkf.core.spec import ModelSpec
 from streamkf.core.structure import blocks
 from streamkf.model import Model
+from streamkf.spec import ModelSpec
 
 _SHAPE = re.compile(r"(sin|cos)\d+(_\d+)?")  # the states that hold a seasonal cycle's shape
 _INNER = re.compile(r"_(inner|delay)(_\d+)+")  # those of an identified model that mean nothing by themselves

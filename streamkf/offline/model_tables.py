@@ -10,10 +10,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamkf.core.arrays import Array
-from streamkf.core.spec import Preset
 from streamkf.errors import InputError
 from streamkf.model import Model
 from streamkf.reader.cells import quoted
+from streamkf.spec import Preset
 from streamkf.streams.rules import ModelTable, Start
 from streamkf.support.toml import convert_toml, read_toml
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from msgspec import field
 
-from streamkf.core.saved import unpack
 from streamkf.errors import SavedStateError
 from streamkf.filter import AdaptiveFilter
+from streamkf.filtering.saved import unpack
 from streamkf.model import Model
 from streamkf.offline.model_tables import Recipe
 from streamkf.streams.saved_file import MAGIC, UNNAMED, VERSION, Filters, encode, read

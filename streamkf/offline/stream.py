@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from streamkf import gps
 from streamkf.core.arrays import Array
-from streamkf.core.spec import ModelSpec
 from streamkf.filter import AdaptiveFilter
 from streamkf.offline.columns import Column
 from streamkf.reader import Block
 from streamkf.reader.period import Period
 from streamkf.results import Estimates, Event, Stats
 from streamkf.smoother import Smoothed, smooth
+from streamkf.spec import ModelSpec
 
 SLIP = 0.1  # the share of their time by which rows that count as evenly spaced may stray from their stamps
 

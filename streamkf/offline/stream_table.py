@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamkf.core.arrays import Array
-from streamkf.core.spec import ModelSpec
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
 from streamkf.model import Model, alike
@@ -32,6 +31,7 @@ from streamkf.reader.names import fold
 from streamkf.reader.newest_first import BACKWARDS
 from streamkf.reader.options import Notify
 from streamkf.reader.period import Period, find_period
+from streamkf.spec import ModelSpec
 from streamkf.streams.rules import ModelTable, Start
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 
-from streamkf.core.samples import Inbox
-from streamkf.core.spec import ModelSpec, _refuse
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.filtering.samples import Inbox
 from streamkf.model import Model
 from streamkf.nonlinear.model import NonlinearModel
 from streamkf.options import Options
+from streamkf.spec import ModelSpec, _refuse
 from streamkf.streams.importing import import_model
 from streamkf.streams.saved_file import read_one
 from streamkf.streams.values import terms

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import msgspec
 
-from streamkf.core.saved import unpack
 from streamkf.errors import InputError, SavedStateError
+from streamkf.filtering.saved import unpack
 from streamkf.model import Model, alike
 from streamkf.nonlinear.model import NonlinearModel
 

@@ -12,10 +12,10 @@ import msgspec
 import numpy as np
 
 from streamkf import gps
-from streamkf.core import samples
 from streamkf.core.arrays import Array
 from streamkf.errors import InputError
 from streamkf.filter import AdaptiveFilter
+from streamkf.filtering import samples
 from streamkf.nonlinear.filter import NonlinearFilter
 from streamkf.nonlinear.functions import FunctionError
 from streamkf.results import Estimates

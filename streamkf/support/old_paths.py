@@ -27,4 +27,5 @@ class _Redirect:
 
 def keep_old_paths(package: str, moved: Mapping[str, str]) -> None:
     """Make each old name of a module give the one at its new name. Both are relative to `package`."""
-    sys.meta_path.append(_Redirect({f"{package}.{old}": f"{package}.{new}" for old, new in moved.items()}))
+    # First, or Python's own finder would load a moved folder's files a second time, under their old names.
+    sys.meta_path.insert(0, _Redirect({f"{package}.{old}": f"{package}.{new}" for old, new in moved.items()}))

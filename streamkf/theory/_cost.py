@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
-from streamkf.core.arguments import as_gain, as_noise, as_state_cov
+from streamkf.arguments import as_gain, as_noise, as_state_cov
 from streamkf.core.arrays import Array, as_count
 from streamkf.core.riccati import steady_covariance
 from streamkf.errors import InputError

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core.arguments import as_gains, as_noise, as_rows
+from streamkf.arguments import as_gains, as_noise, as_rows
 from streamkf.core.arrays import Array, as_covariance
 from streamkf.errors import InputError
 from streamkf.model import Model

@@ -9,7 +9,7 @@ mean of x(0). Here u is the adjoint system's control, one row for each of u(1) t
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core.arguments import as_gain, as_noise, as_rows, as_state, as_state_cov
+from streamkf.arguments import as_gain, as_noise, as_rows, as_state, as_state_cov
 from streamkf.core.arrays import Array, as_count, as_matrix
 from streamkf.errors import InputError
 from streamkf.model import Model

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core.arguments import as_drive, as_gain, as_rows, as_state
+from streamkf.arguments import as_drive, as_gain, as_rows, as_state
 from streamkf.core.arrays import Array, as_count, as_covariance
 from streamkf.errors import InputError
 from streamkf.model import Model

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core.arguments import Seed, as_drive, as_generator, as_rows, as_state
+from streamkf.arguments import Seed, as_drive, as_generator, as_rows, as_state
 from streamkf.core.arrays import Array, as_count
 from streamkf.errors import InputError
 from streamkf.model import Model

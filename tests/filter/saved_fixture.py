@@ -6,7 +6,7 @@ import msgspec
 
 from benchmarks.cases import CV3
 from streamkf import AdaptiveFilter, Model
-from streamkf.core.saved import VERSION
+from streamkf.filtering.saved import VERSION
 from tests.filter.rig import eventful
 
 FOLDER = Path(__file__).with_name("saved")

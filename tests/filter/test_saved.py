@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.cases import CV, CV3
 from streamkf import AdaptiveFilter, Model, SavedStateError
-from streamkf.core.saved import VERSION
+from streamkf.filtering.saved import VERSION
 from tests.filter.rig import eventful, stream
 from tests.filter.saved_fixture import ARRAYS, FOLDER
 

@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from benchmarks.cases import CV, CV3, GROUPS, MEHRA, case
 from streamkf import AdaptiveFilter, theory
-from streamkf.core.requests import ask
+from streamkf.filtering.requests import ask
 from streamkf.kernels.control import SCORE
 from tests.filter.rig import optimum, stream
 

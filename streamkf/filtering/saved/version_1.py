@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamkf.core.saved.arrays import Named
+from streamkf.filtering.saved.arrays import Named
 from streamkf.options import Options
 
 # Each part's fields in order, as name:shape. n states, m channels, p inputs, b blocks. A star marks whole numbers.

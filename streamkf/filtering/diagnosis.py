@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamkf.core.arrays import Array
-from streamkf.core.events import delay_to_set
+from streamkf.filtering.events import delay_to_set
 from streamkf.kernels.handover import COAST
 from streamkf.kernels.learning.figures import PREDICTABLE
 from streamkf.kernels.memory import Memory

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from streamkf.filtering.present import publish
 from streamkf.kernels.advance import advance
 from streamkf.kernels.control import PUBLISH
 from streamkf.kernels.memory import Memory
-from streamkf.nonlinear.view import publish
 
 _NO_ROWS = np.empty((0, 0))
 

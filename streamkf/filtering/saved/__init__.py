@@ -15,10 +15,10 @@ from typing import Any
 
 import msgspec
 
-from streamkf.core.saved import lasting, version_1, working
-from streamkf.core.saved.arrays import Arrays, Named
 from streamkf.core.traits import Traits
 from streamkf.errors import SavedStateError
+from streamkf.filtering.saved import lasting, version_1, working
+from streamkf.filtering.saved.arrays import Arrays, Named
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model, _rebuild
 from streamkf.options import Options

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
-from streamkf.core import ladder
 from streamkf.core.arrays import Array
-from streamkf.core.requests import ask
 from streamkf.core.structure import blocks
+from streamkf.filtering import ladder
+from streamkf.filtering.requests import ask
 from streamkf.kernels.bank.ladder import BANDWIDTHS, CALM, DECAYING, INTEGRATING, WALK, WALK_NOISE
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.control import RICCATI

@@ -7,12 +7,12 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamkf.core import gains, limits, noise, plant
-from streamkf.core.arguments import as_state
+from streamkf.arguments import as_state
 from streamkf.core.arrays import Array, as_covariance, as_matrix
-from streamkf.core.requests import ask
 from streamkf.core.traits import Traits
 from streamkf.errors import InputError
+from streamkf.filtering import gains, limits, noise, plant
+from streamkf.filtering.requests import ask
 from streamkf.kernels.algebra.linalg import WIDE
 from streamkf.kernels.bank.filters import SCALE_MEMORY
 from streamkf.kernels.control import CONFIGURE, FORGET, RELEASE, START, TRUST

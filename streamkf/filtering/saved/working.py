@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from streamkf.core.saved.arrays import Arrays, Selection, places
+from streamkf.filtering.saved.arrays import Arrays, Selection, places
 from streamkf.kernels.bank.doze import AWAKE
 from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.compiler.record import Layout

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamkf.core import setup
 from streamkf.core.arrays import Array
 from streamkf.core.structure import samples_at_once
+from streamkf.filtering import setup
 from streamkf.kernels.advance import REJECTED, advance
 from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.learning.covariance import WARM_UP

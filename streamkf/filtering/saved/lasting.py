@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamkf.core import gains, setup
-from streamkf.core.saved.arrays import Arrays, Named, Selection, places
+from streamkf.filtering import gains, setup
+from streamkf.filtering.saved.arrays import Arrays, Named, Selection, places
 from streamkf.kernels.bank.adoption import CONTEST
 from streamkf.kernels.compiler.record import Layout
 from streamkf.kernels.memory import Memory

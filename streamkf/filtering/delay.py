@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 
 from streamkf.core.arrays import Array
-from streamkf.core.saved import working
-from streamkf.core.saved.arrays import Arrays
 from streamkf.errors import InputError
+from streamkf.filtering.saved import working
+from streamkf.filtering.saved.arrays import Arrays
 from streamkf.kernels.advance import TOO_LATE
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.clock import TIME

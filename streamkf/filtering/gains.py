@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import LinAlgWarning, solve_discrete_are
 
 from streamkf.core.arrays import Array
-from streamkf.core.requests import ask
 from streamkf.core.structure import blocks, largest_eigenvalue
 from streamkf.errors import InputError
+from streamkf.filtering.requests import ask
 from streamkf.kernels.control import PROPOSE
 from streamkf.kernels.memory import Memory
 from streamkf.model import Model

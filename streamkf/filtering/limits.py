@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from streamkf.core import gains
 from streamkf.core.arrays import Array
-from streamkf.core.ladder import NO_DECAY
 from streamkf.errors import InputError
+from streamkf.filtering import gains
+from streamkf.filtering.ladder import NO_DECAY
 from streamkf.kernels.bank.ladder import BANDWIDTHS, FIRST_RUNG
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.readings import LARGEST
