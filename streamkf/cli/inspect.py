@@ -1,13 +1,16 @@
 """`streamkf inspect`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamkf.cli._route import say
+
+if TYPE_CHECKING:
+    from streamkf.service.state.store import Saved
 
 
 @click.command("inspect")
@@ -17,11 +20,11 @@ from streamkf.cli._route import say
 def command(store: Path, stream: str | None, as_json: bool) -> None:
     """List each saved stream's gain and verdict.
 
-    STORE is the service's state.path. It is only read, so the service may be running.
+    STORE is the service's state.path. It is only read, so the service may be running. A file from
+    `streamkf filter --save`, or the bytes of `AdaptiveFilter.to_bytes`, will do as well.
     """
     from streamkf.cli._terminal import json_line
     from streamkf.errors import InputError
-    from streamkf.support.text import printable
 
     reports = list(_reports(store, stream))
     if stream is not None and not reports:
@@ -32,9 +35,25 @@ def command(store: Path, stream: str | None, as_json: bool) -> None:
         _print_table(reports)
         for report in reports:
             if report.get("cause") and (stream is not None or report["verdict"] == "model does not fit"):
-                say(f"{printable(report['stream'])}: {report['advice']}")
-    if damaged := [report["stream"] for report in reports if "error" in report]:
-        raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {printable(damaged[0])}")
+                say(f"{_name(report)}: {report['advice']}")
+    if damaged := [_name(report) for report in reports if "error" in report]:
+        raise InputError(f"{len(damaged)} of the saved streams cannot be read, first {damaged[0]}")
+
+
+def _name(report: dict[str, Any]) -> str:
+    from streamkf.support.text import printable
+
+    return printable(report["stream"]) or "(unnamed)"
+
+
+def _rows(path: Path, stream: str | None) -> Iterable["Saved"]:
+    from streamkf.service.state.store import Saved, read_rows
+    from streamkf.streams.saved_file import Filters, holds_filters, read
+
+    if not holds_filters(path):
+        return read_rows(path, stream)
+    filters, saved_at = read(path, Filters).filters, path.stat().st_mtime
+    return [Saved(name, saved_at, filters[name]) for name in sorted(filters) if stream in (None, name)]
 
 
 def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
@@ -43,11 +62,10 @@ def _reports(store: Path, stream: str | None) -> Iterator[dict[str, Any]]:
     from streamkf.cli._warm_up import compile_loudly
     from streamkf.errors import SavedStateError
     from streamkf.filter import AdaptiveFilter
-    from streamkf.service.state.store import read_rows
     from streamkf.streams.stream import describe
 
     compile_once = cache(compile_loudly)
-    for row in read_rows(store, stream):
+    for row in _rows(store, stream):
         try:
             report = msgspec.json.decode(row.report) if row.report else {}
             if "usable" not in report:
@@ -69,7 +87,7 @@ def _print_table(reports: list[dict[str, Any]]) -> None:
 
     rows = [["stream", "samples", "verdict", "usable", "NIS", "radius", "saved", "gain"]]
     for report in reports:
-        name, saved = printable(report["stream"]), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
+        name, saved = _name(report), f"{datetime.fromtimestamp(report['saved_at']):%Y-%m-%d %H:%M:%S}"
         if "error" in report:
             rows.append([name, "", "unreadable", "", "", "", saved, printable(report["error"])])
         else:

@@ -6,13 +6,14 @@ Each filter inside is `AdaptiveFilter.to_bytes`, which has a version of its own.
 """
 
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
 
 from streamkf.errors import InputError, SavedStateError
-from streamkf.filtering.saved import unpack
+from streamkf.filtering import saved
 from streamkf.model import Model, alike
 from streamkf.nonlinear.model import NonlinearModel
 
@@ -33,6 +34,15 @@ Run = TypeVar("Run", bound=Filters)
 def encode(run: Filters) -> bytes:
     data = MAGIC + VERSION.to_bytes(2) + msgspec.msgpack.encode(run)
     return data + zlib.crc32(data).to_bytes(4)
+
+
+def holds_filters(path: str | Path) -> bool:
+    """Tell whether a file begins as one of these does, and so is no service's store."""
+    with suppress(OSError, ValueError):
+        if Path(path).is_file():
+            with open(path, "rb") as file:
+                return file.read(len(saved.MAGIC)).startswith((MAGIC, saved.MAGIC))
+    return False
 
 
 def read(path: str | Path, kind: type[Run]) -> Run:
@@ -60,19 +70,19 @@ def read_one(path: Path, model: Model) -> bytes:
     if len(filters := read(path, Filters).filters) != 1:
         raise InputError(f"{path} holds the filters of {len(filters)} streams. Save one, from a log of one sensor")
     (data,) = filters.values()
-    saved = _model_of(data, path)
-    if saved.dt != model.dt:
-        raise InputError(f"{path} was saved with dt = {saved.dt!r}, and this model has dt = {model.dt!r}")
+    learned = _model_of(data, path)
+    if learned.dt != model.dt:
+        raise InputError(f"{path} was saved with dt = {learned.dt!r}, and this model has dt = {model.dt!r}")
     model = model._stand_in if isinstance(model, NonlinearModel) else model
-    kinds = {(each._traits.regression, each._traits.extras) for each in (saved, model)}
-    if not alike(saved, model) or len(kinds) > 1:
-        states = f"the states {', '.join(saved.states)}, {saved.m} channel(s) and {saved.p} input(s)"
+    kinds = {(each._traits.regression, each._traits.extras) for each in (learned, model)}
+    if not alike(learned, model) or len(kinds) > 1:
+        states = f"the states {', '.join(learned.states)}, {learned.m} channel(s) and {learned.p} input(s)"
         raise InputError(f"{path} was saved with another A, B or H than this model has. It has {states}")
     return data
 
 
 def _model_of(data: bytes, path: str | Path) -> Model:
     try:
-        return unpack(data).model
+        return saved.unpack(data).model
     except SavedStateError as error:
         raise SavedStateError(f"{path}: {error}") from None

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,36 @@ def test_the_librarys_own_bytes_resume():
     f.run(TRACK[::-1])
     Path("f.bin").write_bytes(f.to_bytes())
     assert_array_equal(numbers(filtered("track.csv --resume f.bin")[0], "x", "y"), f.run(TRACK).state[:, ::2])
+
+
+def test_inspect_lists_a_saved_run_and_forget_says_what_it_is(saved):
+    before = Path("run.skf").read_bytes()
+    gains = {name: AdaptiveFilter.from_bytes(data).gain.tolist() for name, data in load("run.skf").filters.items()}
+    reports = map(json.loads, streamkf("inspect run.skf --json").out.splitlines())
+    assert {report["stream"]: report["gain"] for report in reports} == gains
+    assert streamkf("inspect run.skf --stream early").out.splitlines()[1].split()[:2] == ["early", "20"]
+    assert "no stream called 'late'" in streamkf("inspect run.skf --stream late").err
+    assert "is a saved filter, not a service's store" in streamkf("forget run.skf early").err
+    assert Path("run.skf").read_bytes() == before
+    Path("run.skf").write_bytes(before[:-9])
+    assert "damaged or cut short" in streamkf("inspect run.skf").err
+
+
+def test_inspect_lists_the_librarys_own_bytes():
+    f = AdaptiveFilter(TRACKER)
+    f.run(TRACK)
+    Path("f.bin").write_bytes(f.to_bytes())
+    assert streamkf("inspect f.bin").out.splitlines()[1].split()[:2] == ["(unnamed)", "600"]
+
+
+@pytest.mark.parametrize("learn", ["", "--learn"])
+def test_a_nonlinear_filter_is_listed_but_not_exported(learn):
+    model = Model.nonlinear(lambda x, u, dt: x, lambda x, extra: x**3, [1.0], 1.0)
+    Path("f.bin").write_bytes(AdaptiveFilter(model).to_bytes())
+    result = streamkf(f"export-c f.bin {learn} -o kf.h")
+    assert (result.code, Path("kf.h").exists()) == (2, False)
+    assert "not offered for a nonlinear model" in result.err
+    assert streamkf("inspect f.bin").code == 0
 
 
 def test_a_file_of_version_1_opens():

@@ -39,11 +39,12 @@ def test_a_robot_is_served_saved_and_taken_up_again(serve, start, tmp_path, expe
     assert [estimate["x"] for estimate in found] == expected
     assert len(found[-1]["forecast"]["mean"]) == 2
 
-    inspect, export = start("inspect", tmp_path / "state.db"), start("export-c", tmp_path / "state.db", "-o", "-")
+    inspect = start("inspect", tmp_path / "state.db")
     assert inspect.wait() == 0
     assert "default" in inspect.out
-    assert export.wait() != 0
-    assert "not offered for a nonlinear model" in export.err
+    for export in [start("export-c", tmp_path / "state.db", *learn) for learn in ([], ["--learn"])]:
+        assert (export.wait(), export.out) == (2, "")
+        assert "not offered for a nonlinear model" in export.err
 
 
 def test_new_streams_may_start_from_a_saved_filter(tmp_path):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from streamkf.errors import SavedStateError
 from streamkf.service.failures import PassingError
+from streamkf.streams.saved_file import holds_filters
 
 BUSY_WAIT = 5.0  # seconds for which another program's lock on the store is waited out
 SUFFIXES = "", "-wal", "-shm", "-lock"  # the store, SQLite's log and its index, and the service's lock
@@ -77,6 +78,11 @@ def lock(path: StorePath) -> sqlite3.Connection:
 
 def damaged(path: StorePath, cause: object) -> StoreError:
     """Return the error for a file that must not be written to."""
+    if holds_filters(path):
+        return StoreError(
+            f"{path} is a saved filter, not a service's store. It is left as it is: `inspect`, `export-c`, "
+            "`filter --resume` and a model's `start_from` take such a file"
+        )
     return StoreError(
         f"{path} is damaged, or is not a streamkf store ({cause}). It is left as it is: restore a copy, "
         "or move it away to start anew"
