@@ -24,6 +24,7 @@ CHANCE = 4.5  # standard errors that a figure may reach by chance
 RETURNING = -0.2  # the sum of autocorrelations at lags 2 to 8 below which what the filter follows comes back
 NIS_RANGE = 0.5, 2.0
 DROPPED = 0.35  # the share of a channel's readings
+MOSTLY_REPEATS = 25 * COARSE  # the share of repeated readings above which the errors have the pattern of the rounding
 
 Finding = tuple[Cause, str]
 
@@ -108,7 +109,7 @@ def _fault(f: Memory, correlation: Array) -> Finding | None:
         return "noise too small", text + (
             "Check the model." if f.settings.learns_cov else "Let it learn, or raise innovation_cov."
         )
-    fine = f.readings.repeats <= 25 * COARSE  # a coarse sensor's errors have the pattern of its rounding
+    fine = f.readings.repeats <= MOSTLY_REPEATS
     if (wrong := known & fine & ((correlation**2).sum(axis=1) > PREDICTABLE + CHANCE**2 / count)).any():
         text = f"The errors of channel {wrong.argmax()} follow a pattern that the model lacks. "
         return "missing dynamics", f"{text}Try a model of higher order for a trend, or one with a cycle for a swing."
@@ -136,7 +137,7 @@ def _hint(f: Memory, correlation: Array) -> Finding | None:
     if len(block.filters.x) > len(block.plant.states) or not f.settings.learns_gain or _is_smoothed_by_choice(f):
         return None
     returning = correlation[:, :-1].sum(axis=1) < np.minimum(RETURNING, -CHANCE * 2 / np.sqrt(count))
-    likely = (count > ENOUGH) & (returning | (f.readings.repeats > 25 * COARSE))
+    likely = (count > ENOUGH) & (returning | (f.readings.repeats > MOSTLY_REPEATS))
     if not likely.any():
         return None
     text = (
