@@ -171,9 +171,9 @@ class Stats:
     samples: int
     """Samples given, whatever their status."""
     updates: int
-    """Gradient steps taken, and gains that the guard admitted."""
+    """Gradient steps taken, and gains that were found stable and taken."""
     rejected_updates: int
-    """Gains that the guard did not admit."""
+    """Gains that were rejected as unstable, or as closer to that than `margin` allows."""
     outliers: int
     """Readings rejected, channel by channel."""
     missing: int

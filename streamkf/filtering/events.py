@@ -30,7 +30,8 @@ def delay_to_set(lag: float) -> float:
 
 def _describe(f: Memory, kind: int, sample: int, where: int, value: float) -> Event:
     if kind == kinds.REJECTED_UPDATE:
-        return Event("rejected_update", sample, "the stability guard rejected a gain, and kept the old one", None)
+        text = "a new gain was rejected as unstable, or too nearly so, and the old one is kept"
+        return Event("rejected_update", sample, text, None)
     if kind == kinds.NOISE_CHANGE and (where < 0 or not math.isfinite(value)):
         return Event("noise_change", sample, "the noise changed: another gain now predicts clearly better", None)
     if kind == kinds.NOISE_CHANGE:

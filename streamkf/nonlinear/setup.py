@@ -28,7 +28,7 @@ _NOT_OFFERED = {
     "learn=False": f"{_NO_GAIN} to keep",
     "ladder=False": f"{_NO_GAIN} to take steps on",
     "learner": f"{_NO_GAIN} to take steps on",
-    "margin": f"{_NO_GAIN} to guard",
+    "margin": f"{_NO_GAIN} to keep stable",
     "smooth_over": "its time constants change with the state",
     "follow_within": "its time constants change with the state",
     "max_delay": "put the samples in order first, or use smooth",

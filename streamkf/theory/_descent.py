@@ -30,7 +30,7 @@ class Dominance(NamedTuple):
 def gradient_descent(
     model: Model, gain: ArrayLike, Q: ArrayLike, R: ArrayLike, *, step: StepRule, steps: int = 1000
 ) -> Descent:
-    """L ← L - η ∇J(L), from a stabilising `gain`, behind the guard.
+    """L ← L - η ∇J(L), from a stabilising `gain`. A step that would leave it unstable is shortened.
 
     `step` is η, or a River scheduler or optimizer. With η ≤ 1 / ℓ, each step shrinks J - J* by 1 - η c1 / 2 or better.
 

@@ -34,7 +34,7 @@ def sgd(
     u: Trials | None = None,
     seed: Seed = 0,
 ) -> Descent:
-    """L ← L - η mean(∇ ‖y(T) - H x̂(T)‖²), over `batch` trajectories a step, behind the guard. Q and R are not needed.
+    """L ← L - η mean(∇ ‖y(T) - H x̂(T)‖²), over `batch` trajectories a step, keeping L stable. Q and R are not needed.
 
     `trials` is either of:
 

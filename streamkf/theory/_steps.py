@@ -43,7 +43,7 @@ class Descent(NamedTuple):
     gains: Array
     """The start, and the gain after each step: (steps + 1, n, m)."""
     rejected: int
-    """How many steps the guard shortened or refused. Many mean that the step is too long."""
+    """How many steps were shortened or refused to keep the gain stable. Many mean that the step is too long."""
 
     @property
     def gain(self) -> Array:

@@ -11,6 +11,7 @@ import pytest
 
 from streamkf import AdaptiveFilter, InputError, Model, PlainStep, SavedStateError, smooth
 from streamkf.export.header import c_header
+from streamkf.export.learning import learning_header
 from streamkf.river import KalmanForecaster
 from streamkf.simulation import simulate
 from tests.nonlinear.rig import DT, POSTS, WRAP, drive, robot, sight, trip
@@ -192,6 +193,7 @@ def test_channels_serves_a_read_that_needs_a_real_extra():
         ("propose is not offered", lambda f: f.propose(np.ones((3, 2)))),
         ("with_sensors is not offered", lambda f: f.model.with_sensors(2)),
         ("C export is not offered", lambda f: c_header(f, "kf", "double")),
+        ("C export is not offered", learning_header),
         ("River estimators are not offered", lambda f: KalmanForecaster(f.model)),
         ("a nonlinear model has no A", lambda f: simulate(f.model, np.eye(3), np.eye(2), 5)),
         ("learn=False is not offered", lambda f: AdaptiveFilter.from_bytes(f.to_bytes(), False, model=f.model)),
