@@ -1,7 +1,7 @@
 """Follow a simulated fleet on Spark, from local files: python examples/spark_fleet.py
 
 Each sensor has noise of its own. Two files of readings arrive, and the query is stopped between them, so the second
-run takes every filter from the checkpoint. Then the whole history is smoothed. It needs Java and streamkf[spark].
+run takes every filter from the checkpoint. Then the whole history is smoothed. It needs Java and the extra `spark`.
 """
 
 import os

@@ -20,10 +20,14 @@ def frame_of(spark, rows):
 def test_filtering_and_smoothing_are_the_librarys(spark):
     rows = pd.concat([fleet(3, 300), pd.DataFrame({"sensor": "dead", "t": [0.0, 1.0], "y": np.nan})])
     frame = frame_of(spark, rows)
-    assert_same(estimate(frame, MODEL, "sensor", "t", ["y"], gate=False), by_library(rows, gate=False))
+    known = {"smooth_over": 3, "follow_within": 4, "valid": (-100, None)}
+    assert (rows.y < -100).any()
+    assert_same(
+        estimate(frame, MODEL, "sensor", "t", ["y"], gate=False, **known), by_library(rows, gate=False, **known)
+    )
     groups = (own for _, own in in_order(rows).groupby("sensor"))
-    expected = pd.concat(as_table(own, smooth(MODEL, own.y, t=own.t), error_bars=True) for own in groups)
-    smoothed = estimate(frame, MODEL, "sensor", "t", ["y"], smooth=True, error_bars=True).cache()
+    expected = pd.concat(as_table(own, smooth(MODEL, own.y, t=own.t, **known), error_bars=True) for own in groups)
+    smoothed = estimate(frame, MODEL, "sensor", "t", ["y"], smooth=True, error_bars=True, **known).cache()
     assert_same(smoothed, expected)
     dead = smoothed.where("sensor = 'dead'").drop("sensor", "t").collect()
     assert list(map(tuple, dead)) == [(None, None, None, None, "missing")] * 2

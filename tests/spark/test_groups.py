@@ -45,6 +45,15 @@ def test_a_row_behind_an_earlier_micro_batch_is_late_unless_max_delay_covers_it(
     assert (expected.status == "late") == late
 
 
+@pytest.mark.parametrize("known", [{"smooth_over": 30}, {"follow_within": 1.5}, {"valid": (None, 5)}], ids=str)
+def test_what_the_user_knows_holds_in_the_next_micro_batch_too(known):
+    t, y = np.arange(200), Y + np.random.default_rng(1).normal(scale=3, size=200)
+    saved = answer(None, t[:100], y[:100], **known)[1].get[0]
+    answers, _ = answer(saved, t[100:], y[100:], **known)
+    told, untold = (AdaptiveFilter(MODEL, **each).run(y, t=t).state[100:].tolist() for each in (known, {}))
+    assert answers.iloc[:, 2:4].values.tolist() == told != untold
+
+
 def test_new_settings_apply_to_saved_filters_and_old_ones_lapse():
     saved = saved_after(100, window=64)
     answers, state = answer(saved, np.arange(100, 200), Y[100:], gate=False)

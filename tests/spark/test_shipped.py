@@ -85,4 +85,4 @@ def test_spark_is_imported_only_when_asked_for_and_its_absence_names_the_extra()
     code = "import sys; from streamkf import *; print('pyspark' in sys.modules); sys.modules['pyspark'] = None\n"
     done = subprocess.run([sys.executable, "-c", code + "import streamkf.spark"], capture_output=True, text=True)
     assert done.stdout == "False\n"
-    assert "install streamkf with its extra, streamkf[spark]" in done.stderr
+    assert "install streamkf with its extra, streamkf[spark]. In its folder, run pip install '.[spark]'" in done.stderr
