@@ -111,11 +111,13 @@ def _first_accepted(
     descriptors: dict[Socket, int],
 ) -> Socket:
     start, said, failed = time.monotonic(), "", set()
+    connected = math.inf  # seconds from the start to the first connection, whose handshake may still succeed
     while (waited := time.monotonic() - start) < timeout:
         for monitor in zmq.select(list(monitors), [], [], POLL_MS / 1000)[0]:
             news = recv_monitor_message(monitor)
             if (event := news["event"]) & OPENED:
                 descriptors[monitors[monitor]] = news["value"]
+                connected = min(connected, time.monotonic() - start)
                 continue
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 return monitors[monitor]
@@ -125,7 +127,7 @@ def _first_accepted(
         if len(failed) == len(monitors) and not route.bind:
             keys = "it has no CURVE or another --server-key" if route.key else "it needs --key and --server-key"
             raise InputError(f"{route.endpoint} refused the connection: {keys}, or it is the wrong socket: {_FITS}")
-        text = f"waiting for the service at {route.endpoint}{f'. {_HANGS_UP}' if descriptors else ''}"
+        text = f"waiting for the service at {route.endpoint}{f'. {_HANGS_UP}' if waited > connected + PATIENCE else ''}"
         if waited > PATIENCE and text != said:
             say(said := text)
     if descriptors:
