@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 import tomllib
+import unicodedata
 from typing import Any, TypeVar
 
 import msgspec
@@ -27,14 +28,27 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         with open(path, "rb") as file:
             data = file.read()
         text = codecs.decode(data, marked_encoding(data) or "utf-8")
-        return tomllib.loads(text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n"))
+        text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].count(b"\n") + 1
         raise InputError(f"{path}, line {line}: the text is not {error.encoding.upper()}. Save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_look_alike(text, str(error))}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def _look_alike(text: str, complaint: str) -> str:
+    """Name the character at fault if it is not ASCII. Pasted spaces, quotes and dashes look like the right ones."""
+    if not (place := re.search(r"line (\d+), column (\d+)\)$", complaint)):
+        return ""
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+    if found.isascii():
+        return ""
+    return f". The character there is not ASCII, but {unicodedata.name(found, f'U+{ord(found):04X}')}"
 
 
 def convert_toml(table: Any, type: type[T], path: str | os.PathLike[str]) -> T:
