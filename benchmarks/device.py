@@ -90,10 +90,10 @@ def on_cortex_m4(f: AdaptiveFilter, count: int, optimise: str = "-Os") -> Costs:
 
 
 def through_wild_values(f: AdaptiveFilter, count: int) -> tuple[bool, float, np.ndarray]:
-    """Run a header on this host, with a burst of up to 12 wild values in every 2,000 samples.
+    """Run a header on this host, with a glitch of up to 12 wild values in every 2,000 samples.
 
     Return whether every estimate was finite, the share of good readings that were set aside, and for each tenth of the
-    stream the RMS error at the others, over the sensor's. A burst and the 20 samples after it are not scored.
+    stream the RMS error at the others, over the sensor's. A glitch and the 20 samples after it are not scored.
     """
     rng, (x, y) = np.random.default_rng(2), scene(count)
     y, scored = y.astype(np.float32), np.ones(count, bool)

@@ -99,7 +99,7 @@ def beside_the_peers():
         "The peers are tuned against the truth: the 1€ filter over 357 settings, and filterpy's IMM of three filters,\n"
         "which is told R, over six."
     )
-    heading("Beside filters for bursts", text, "Stream", "streamkf", "1€ filter", "IMM")
+    heading("Beside filters for manoeuvres", text, "Stream", "streamkf", "1€ filter", "IMM")
     for name in BESIDE_PEERS:
         (scene,) = made(SCENES["bursts"][name], 1)
         tracks = scene.follow().state, best_one_euro(scene), best_imm(scene)

@@ -32,7 +32,7 @@ def untuned(run):
 
 
 def plain_sgd(run, rate):
-    """The paper's step (T = 30, M = 5) on the live stream, by `PlainStep`, with streamkf's guard and gap filter."""
+    """The paper's step (T = 30, M = 5) on the live stream, by `PlainStep`, with our stability check and gap filter."""
     return AdaptiveFilter(run.model, learner=PlainStep(horizon=30, batch=5, rate=rate)).run(run.y, run.u)
 
 

@@ -109,7 +109,7 @@ def _decoys(axis: Axis) -> list[Axis]:
 def _best(plain: Sequence[Axis], channel: Channel, fitted: Sequence[Axis] = ()) -> Axis:
     """Return the model whose errors of prediction are likeliest, if each spell of them has a variance of its own.
 
-    So a burst or a jump weighs no more than a calm spell, and no model wins by its error bars. Models that were
+    So a manoeuvre or a jump weighs no more than a calm spell, and no model wins by its error bars. Models that were
     `fitted` to these readings pay for that, and must win by far more than the spells that they lose could explain.
     """
     runs, axes = [], [*plain, *fitted]

@@ -76,7 +76,7 @@ def diagnose(f: Memory) -> Diagnosis:
 
 
 def _fault(f: Memory, correlation: Array) -> Finding | None:
-    """Return what makes the estimates unusable. Bursts, jumps and heavy tails are ordinary."""
+    """Return what makes the estimates unusable. Manoeuvres, jumps and heavy tails are ordinary."""
     figures, clock = f.figures, f.clock
     if f.readings.stuck.any():
         j = int(f.readings.stuck.argmax())
