@@ -5,6 +5,7 @@
 Each filter inside is `AdaptiveFilter.to_bytes`, which has a version of its own.
 """
 
+import os
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -36,7 +37,7 @@ def encode(run: Filters) -> bytes:
     return data + zlib.crc32(data).to_bytes(4)
 
 
-def holds_filters(path: str | Path) -> bool:
+def holds_filters(path: str | os.PathLike[str]) -> bool:
     """Tell whether a file begins as one of these does, and so is no service's store."""
     with suppress(OSError, ValueError):
         if Path(path).is_file():
