@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PIECE = 2**16  # samples that the live filter answers at once
+_ROUNDING = 1e-9  # of a model that was printed with ten digits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,16 +96,20 @@ def smooth(
             error.row = start + (error.row or 0) if order is None else int(order[start + (error.row or 0)])
             raise
 
+    origin = np.zeros(model.n)
     if isinstance(model, NonlinearModel):
         f = nonlinear.fresh(model, live.options, live._memory.survey.start, traced=True)
         passes = Passes(f, rows, lambda memory: Stepper(model, memory).advance)
     else:
         given = {name: settings[name] for name in ("gain", "innovation_cov", "state", "excess_cov") if name in settings}
         f = setup.fresh(model, live.options, live.learn, **given, traced=True)
+        if H is None and "state" not in given:
+            origin = _centre_inputs(model, rows)
         passes = Passes(f, rows)
     state, std = np.zeros((len(rows), model.n)), np.zeros((len(rows), model.n))
     known, scaled = passes.smooth(state, std) if len(rows) else np.zeros((2, model.n), bool)
     raise_to_floor(f, rows, passes.outliers, state, std)
+    state += origin
     np.sqrt(np.maximum(std, 0.0, out=std), out=std)
     state[:, ~known], std[:, ~scaled] = 0.0, np.nan
     _wrap(f, rows, state)
@@ -117,6 +122,22 @@ def smooth(
         values[order] = values.copy()
     index = getattr(y, "index", None) if hasattr(y, "iloc") else None
     return Smoothed(state, std, outliers, np.broadcast_to(known, state.shape), live, status, index)
+
+
+def _centre_inputs(model: Model, rows: Array) -> Array:
+    """Take their first values off the inputs, if hidden states can stand for those, and return these states.
+
+    An identified model has such states. Under a large offset they would be further from 0 than a vague start reaches.
+    """
+    if model.B is None or model._traits.F or not model._traits.G or not len(rows):
+        return np.zeros(model.n)
+    u = rows[:, model.m : model.m + model.p]
+    first = np.nan_to_num(u[np.isfinite(u).argmax(axis=0), range(model.p)])
+    at_rest, pushes = np.vstack([np.eye(model.n) - model.A, model.H]), np.pad(model.B, ((0, model.m), (0, 0)))
+    states = np.linalg.lstsq(at_rest, pushes)[0]
+    first *= np.abs(at_rest @ states - pushes).max(axis=0) <= _ROUNDING * np.abs(states).max(axis=0)
+    u -= first
+    return np.asarray(states @ first)
 
 
 def _wrap(f: Memory, rows: Array, state: Array) -> None:
