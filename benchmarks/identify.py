@@ -67,11 +67,18 @@ def autoregression(rng):
     return u, lfilter([1], [1, -1.5, 0.7], lfilter([0, 1, 0.5], 1, u) + 0.1 * rng.normal(size=ROWS))
 
 
+def hum(rng):
+    """A lag, read beside a vibration that the input does not cause."""
+    u, shaking = steps(rng, 40), response([0.25], [1, 0.005, 0.25], 0.05 * rng.normal(size=ROWS))
+    return u, rng.normal(response([2], [15, 1], u) + shaking, 0.02)
+
+
 PLANTS = {
     "a heater with a dead time, drifting": heater,
     "a ringing shaft": shaft,
     "a level in a closed loop": level,
     "two tanks, not linear": tanks,
+    "a lag beside a vibration": hum,
     "an ARX process": autoregression,
 }
 
@@ -116,19 +123,19 @@ def live(model, u, y):
     return state @ model.H[0]
 
 
+def miss(forecast, y):
+    return rms(forecast[len(y) // 2 : -AHEAD] - y[len(y) // 2 + AHEAD :])
+
+
 def ratios(u, y):
     half = len(y) // 2
-
-    def error(forecast):
-        return rms(forecast[half:-AHEAD] - y[half + AHEAD :])
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ours, preset = (
             live(model, u, y) for model in (Model.identify(y[:half], u[:half]), choose_model(y[:half]).model)
         )
-        found = [error(each) for each in (ours, ardl(u, y), sarimax(u, y), preset)]
-    return np.array(found) / min(error(arx(u, y, order)) for order in range(1, 9))
+        found = [miss(each, y) for each in (ours, ardl(u, y), sarimax(u, y), preset)]
+    return np.array(found) / min(miss(arx(u, y, order), y) for order in range(1, 9))
 
 
 def forecasts(logs):
@@ -156,11 +163,16 @@ def cost(sizes=(1000, 10_000, 100_000, 1_000_000)):
         tracemalloc.stop()
 
 
+def logs(paths=()):
+    tables = {Path(path).stem: np.genfromtxt(path, delimiter=",", names=True) for path in paths}
+    own = {name: [(table["u"], table["y"])] for name, table in tables.items()}
+    return own or {name: [make(np.random.default_rng(seed)) for seed in range(SEEDS)] for name, make in PLANTS.items()}
+
+
 def main():
-    forecasts({name: [make(np.random.default_rng(seed)) for seed in range(SEEDS)] for name, make in PLANTS.items()})
+    forecasts(logs())
     cost()
 
 
 if __name__ == "__main__":
-    tables = {Path(path).stem: np.genfromtxt(path, delimiter=",", names=True) for path in sys.argv[1:]}
-    forecasts({name: [(table["u"], table["y"])] for name, table in tables.items()}) if tables else main()
+    forecasts(logs(sys.argv[1:])) if sys.argv[1:] else main()

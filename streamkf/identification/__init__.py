@@ -1,7 +1,7 @@
 """Find a model from a log of inputs and readings. `Model.identify` is the public way in.
 
-`record` checks the log, `fit` fits plants to it, `realisation` writes one as a `Model`, `dynamics` describes it, and
-`trial` tests its forecasts.
+`record` checks the log, `fit` fits a plant to it, and `search` chooses the order and the dead times. `realisation`
+writes the plant as a `Model`, `dynamics` describes it, and `trial` tests its forecasts.
 """
 
 import warnings
@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from streamkf.core.arrays import Array, as_count, as_floats, as_positive
 from streamkf.errors import InputError
 from streamkf.identification.dynamics import Dynamics, describe
-from streamkf.identification.fit import WORK, refine, retimed, score, search
+from streamkf.identification.fit import WORK, refine, score
 from streamkf.identification.realisation import as_model, noise_sources
 from streamkf.identification.record import Record, require_answerable, without_wild
+from streamkf.identification.search import retimed, search
 from streamkf.identification.trial import Trial, try_out
 from streamkf.model import Model
 
@@ -42,17 +44,18 @@ class Identified(NamedTuple):
 
 def identify(y: Array, u: Array, dt: float, order: int | None, names: Sequence[str]) -> Identified:
     """`y` is (N, m) and `u` is (N, p), with one row for each period. `names` are those of their columns."""
-    given, u = (np.where(np.abs(each) < LARGEST, each, np.nan) for each in (y, u))
-    require_answerable(given, u, order, names)  # which the search for wild readings relies on
-    y, trial = without_wild(given, u), None
-    read = np.flatnonzero(~np.isnan(y).all(axis=1))
-    first = int(read[-min(int(HELD_OUT[0] * len(read)), HELD_OUT[1])])
-    with suppress(InputError):
-        model, dynamics = _fitted(y[:first], u[:first], dt, order, names)
-        trial = try_out(model, y, u, first, dynamics.response_time)
-    if not (trial and trial.better and len(read) > PLENTY):
-        model, dynamics = _fitted(y, u, dt, order, names)
-    return Identified(model, dynamics, int(np.isnan(y).sum() - np.isnan(given).sum()), trial)
+    with threadpool_limits(1):  # the matrices are small: on a busy machine, BLAS threads take nine times as long
+        given, u = (np.where(np.abs(each) < LARGEST, each, np.nan) for each in (y, u))
+        require_answerable(given, u, order, names)  # which the search for wild readings relies on
+        y, trial = without_wild(given, u), None
+        read = np.flatnonzero(~np.isnan(y).all(axis=1))
+        first = int(read[-min(int(HELD_OUT[0] * len(read)), HELD_OUT[1])])
+        with suppress(InputError):
+            model, dynamics = _fitted(y[:first], u[:first], dt, order, names)
+            trial = try_out(model, y, u, first, dynamics.response_time)
+        if not (trial and trial.better and len(read) > PLENTY):
+            model, dynamics = _fitted(y, u, dt, order, names)
+        return Identified(model, dynamics, int(np.isnan(y).sum() - np.isnan(given).sum()), trial)
 
 
 def _fitted(y: Array, u: Array, dt: float, order: int | None, names: Sequence[str]) -> tuple[Model, Dynamics]:

@@ -10,6 +10,7 @@ from streamkf.identification.fit import Fit, Plant
 from streamkf.identification.record import Record
 
 DRIVEN = 0.03  # of some step response, that a mode must make up to be the plant's and not a disturbance's
+SURE = 3.0  # standard errors, from which an effect is told from none
 NUDGE = 1e-4  # standard errors, over which an effect's slope is taken
 
 Complex = NDArray[np.complex128]
@@ -36,8 +37,10 @@ class Dynamics(NamedTuple):
 def describe(fit: Fit, record: Record, dt: float) -> Dynamics:
     (poles, residues), rows, delays = _modes(fit.plant), len(record.y), np.array(fit.plant.delays)
     slow = np.count_nonzero(np.abs(np.log(poles)) * rows < 1)
-    shares = np.abs(residues) / np.maximum(np.abs(1 - poles), 1 / rows)[:, None, None]
-    driven = (shares >= DRIVEN * shares.sum(axis=0)).any(axis=(1, 2)) | (not len(delays))
+    shares = np.abs(residues[slow:] / (1 - poles[slow:, None, None]))
+    # An integrator's part of a step response has no end, so it counts for as long as the other mode takes.
+    whole = shares.sum(axis=0) + np.abs(residues[:slow].sum(axis=0) / (1 - poles[slow:, None, None]))
+    driven = (shares >= DRIVEN * whole.max(axis=2, keepdims=True, initial=0)).any(axis=(1, 2))
     poles[:slow] = 1.0
 
     def effects(plant: Plant) -> Array:
@@ -45,8 +48,10 @@ def describe(fit: Fit, record: Record, dt: float) -> Dynamics:
         residues *= record.y_units[:, None] / record.u_units
         return np.real([(residues[slow:] / (1 - poles[slow:, None, None])).sum(0), residues[:slow].sum(0) / dt])
 
-    best, logs = effects(fit.plant), np.log(poles[driven & (poles.imag >= 0)])
+    best = effects(fit.plant)
     errors = np.linalg.norm([effects(fit.plant.moved(NUDGE * step)) - best for step in fit.axes(1e-12)], axis=0) / NUDGE
+    driven = np.append(np.full(slow, (np.abs(best[1]) > SURE * errors[1]).any()), driven) | (not len(delays))
+    logs = np.log(poles[driven & (poles.imag >= 0)])
     slowest = max((1 / abs(log) if log else rows / 100 for log in logs), default=0.0) + delays.max(initial=0)
     steady, rate = np.stack([best, errors], axis=1)
     return Dynamics(len(poles), logs / dt, delays * dt, steady, rate, slowest * dt)

@@ -24,6 +24,7 @@ from streamkf.reader.period import find_period
 
 MOST_STREAMS = 8  # that are identified: each takes seconds
 PHASE_ROWS = 21  # stamps whose mean places the grid
+BEAT_ROWS = 1000  # stamps that are searched for the grid's period
 NO_WORSE = 1.1  # times a preset's error
 
 
@@ -82,10 +83,11 @@ def _on_grid(rows: Rows, settings: dict[str, Any], dt: float | None) -> tuple[Ar
         if turn:
             column[np.isfinite(column)] = np.unwrap(column[np.isfinite(column)], period=turn)
     period = None if rows.t is None else find_period(sensor_intervals(rows.t, y))
-    dt = dt or (period.seconds if period else 1.0)
+    stated, dt = dt, dt or (period.seconds if period else 1.0)
     if rows.t is None or not period or period.stamps == "bunched":
         return y, u, (0 if rows.t is None else np.nan_to_num(rows.t[0])) + dt * np.arange(len(y)), dt
     places, t = np.arange(len(y)), held(rows.t[:, None])[:, 0]
+    dt = stated or _sharpened(dt, rows.t[~np.isnan(rows.t)][:BEAT_ROWS])
     t += dt * (places - np.maximum.accumulate(places * ~np.isnan(rows.t)))  # a row without a stamp follows the last
     ticks = (t - t[0]) / dt
     phase = np.unwrap(np.angle(uniform_filter1d(np.exp(2j * np.pi * ticks), PHASE_ROWS))) / (2 * np.pi)
@@ -99,6 +101,15 @@ def _on_grid(rows: Rows, settings: dict[str, Any], dt: float | None) -> tuple[Ar
         table[filled, j] = column[given[firsts]]
     filled, firsts = np.unique(cells, return_index=True)
     return table[:, : y.shape[1]], table[:, y.shape[1] :], np.interp(np.arange(len(table)), filled, t[firsts]), dt
+
+
+def _sharpened(dt: float, t: Array) -> float:
+    """Return the period near `dt` at which the stamps beat. Their intervals miscount it, if they scatter widely."""
+    ticks = (t - t[0]) / dt
+    ticks, rates = ticks[np.abs(ticks) < BEAT_ROWS], np.linspace(0.8, 1.2, 4 * BEAT_ROWS + 1)
+    beats = np.array([abs(np.exp(2j * np.pi * rate * ticks).sum()) for rate in rates])
+    clear = beats.max() > max(2 * beats[len(rates) // 2], 4 * len(ticks) ** 0.5)  # beyond chance, and beyond dt's own
+    return float(f"{dt / rates[beats.argmax()]:.4g}") if clear else dt
 
 
 def _as_table(model: Model, columns: list[str]) -> dict[str, Any]:

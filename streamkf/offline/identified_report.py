@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from streamkf.identification import UNTESTED, Identified
+from streamkf.identification.dynamics import SURE
 from streamkf.identification.trial import Trial
 from streamkf.offline.run import LogRun
 from streamkf.offline.wording import duration
@@ -11,7 +12,6 @@ from streamkf.reader.cells import quoted
 
 RINGS = 0.7  # the damping ratio below which a pair of poles is a resonance
 LONG = 600.0  # seconds, from which a time is also given in a larger unit
-SURE = 2.0  # standard errors
 
 Span = Callable[[float], str]
 

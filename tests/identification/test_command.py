@@ -126,3 +126,11 @@ def test_rows_find_their_periods_despite_scatter_a_slow_clock_and_a_pause():
     assert_array_equal(y[-500:, 0], places[-500:])
     assert len(y) < 1700
     assert_allclose(times[-500:], t[-500:], rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("scatter", [0.05, 0.25, 0.35])
+def test_the_period_is_found_under_a_wide_scatter_with_rows_lost(scatter):
+    rng = np.random.default_rng(0)
+    places = np.flatnonzero(rng.random(1500) > 0.05)
+    t = 1.7e9 + 2 * (places + rng.uniform(-scatter, scatter, len(places)))
+    assert _on_grid(Rows(1.0 * places[:, None], None, t, None, None), {}, None)[3] == 2

@@ -5,7 +5,9 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from benchmarks.identify import arx, hum, live, miss
 from benchmarks.yardsticks import rms
 from streamkf import AdaptiveFilter, InputError, Model, smooth
 from streamkf.identification import _fitted
@@ -45,6 +47,15 @@ def test_it_follows_an_operating_point_that_it_has_never_seen(model):
     assert rms(1e6 * smooth(model, y, u).state[20:, 0] - x[20:]) < 0.04
 
 
+@pytest.mark.parametrize("offset", [1e7, 1e10])
+def test_the_smoother_is_right_from_the_first_row_under_any_offset_of_an_input(model, offset):
+    plain, shifted = (smooth(model, 1e-6 * Y, 1e3 * U + each) for each in (0, offset))
+    assert np.abs(1e6 * shifted.state[:30, 0] - X[:30]).max() < 0.2
+    assert_allclose(1e6 * shifted.state[:, 0], 1e6 * plain.state[:, 0], atol=1e-3)
+    following = shifted.state[100:-1] @ model.A.T + (1e3 * U[100:-1, None] + offset) @ model.B.T
+    assert (rms(1e6 * (following - shifted.state[101:])) < 0.05).all()
+
+
 def test_it_is_saved_and_pickled_whole(model):
     y, u, f = 1e-6 * Y, 1e3 * U, AdaptiveFilter(model)
     f.run(y[:300], u[:300])
@@ -73,6 +84,21 @@ def test_an_integrator_in_a_closed_loop():
     assert_allclose(step_response(model, 23)[-1], 1.0, rtol=0.07)
 
 
+def test_a_lag_is_told_beside_an_integrator_and_a_drift_is_not_told_as_one():
+    u = steps(1500, 60, seed=1)
+    motor = fitted(response([0.01], [8, 1, 0], u - 0.5) + 0.003 * noise(1500), u)[1]
+    assert motor.poles == pytest.approx([0, -1 / 8], rel=0.05)
+    drifting = fitted(response([3], [30, 1], u) + np.arange(1500) / 100 + 0.05 * noise(1500), u)[1]
+    assert drifting.poles == pytest.approx([-1 / 30], rel=0.1)
+
+
+def test_a_vibration_that_the_input_does_not_cause_is_forecast_and_not_told_as_the_plants():
+    u, y = hum(np.random.default_rng(0))
+    model, found = fitted(y[:1500], u[:1500])
+    assert miss(live(model, u, y), y) < min(miss(arx(u, y, order), y) for order in range(1, 9))
+    assert found.poles == pytest.approx([-1 / 15], rel=0.1)
+
+
 def test_a_resonance_without_inputs_at_a_given_order():
     y = response([0.25], [1, 0.05, 0.25], noise(600, 1)) + 0.3 * noise(600) + 50
     model, found = fitted(y, np.empty((600, 0)), order=2)
@@ -84,6 +110,17 @@ def test_one_step_from_rest_is_enough():
     u = 1.0 * (np.arange(300) >= 10)
     found = fitted(response([5], [60, 1], u, 8) + 0.05 * noise(300), u)[1]
     assert (found.steady[0, 0, 0], -1 / found.poles[0]) == pytest.approx((5, 60), rel=0.02)
+
+
+def test_a_fit_has_one_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    during = set()
+    monkeypatch.setattr("streamkf.identification._fitted", lambda *given: during.update(threads()) or _fitted(*given))
+    with threadpool_limits(2):
+        Model.identify(Y[:300], U[:300], order=1)
+        assert (during, threads()) == ({1}, {2})
 
 
 def test_a_model_that_is_no_better_or_untested_gives_a_warning():
