@@ -55,9 +55,12 @@ def draw_forecasts(
     if inputs:
         _, times, trial, _ = panels[0]
         shown = np.s_[:: len(times) // MOST_POINTS + 1]
-        lines = axes[-1].step(clock(times[shown]), trial.u[shown], where="post", linewidth=1)
+        u, title = trial.u[shown], "Inputs"
+        if len(inputs) > 1:  # their units may be far apart
+            u, title = (u - u.min(axis=0)) / np.maximum(np.ptp(u, axis=0), 1e-300), "Inputs, each over its own range"
+        lines = axes[-1].step(clock(times[shown]), u, where="post", linewidth=1)
         lines[0].set_color(INPUT)
-        axes[-1].set_title("Inputs")
+        axes[-1].set_title(title)
         names = list(map(printable, inputs))
         axes[-1].legend(lines, names, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
     return axes[-1]
