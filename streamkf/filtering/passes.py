@@ -34,6 +34,7 @@ PASSES = 6
 AMPLE = 20_000, 300  # the samples, and the filters' time constants, after which the first pass has little to gain
 OPENING, TRIALS = 1024, 3  # the samples from which the start is found, and in how many ways
 LOOSER = 2.0  # the factor on the variance of the start that is found
+TRACED = 1e-3  # of a vague start's variance, that one which is found may keep
 CALMER = 3.0, 8  # the factor by which process noise is lowered at a time, and how often at most
 VALIDATED = 16, 2048  # about how many stretches judge this, and their samples
 UNSURE = 4.0  # noise that was learned from k degrees of freedom adds about UNSURE / k to the variance of the error
@@ -177,7 +178,8 @@ class Passes:
         for block, starts in zip(f.children(), found, strict=True):
             if starts and block.progress.lost and block.progress.scaled:
                 _, x, P = min(starts, key=lambda start: start[0])
-                _place(block, x, LOOSER * P)
+                if block.plant.regression or not _is_vague(block, P):
+                    _place(block, x, LOOSER * P)
 
     def _look_ahead(self, f: Memory, block: Block, notes: Array, end: int) -> tuple[float, Array, Array]:
         """Return the log of the doubt, x and P at the first sample, by the samples from `end` on."""
@@ -268,6 +270,12 @@ def _find_origin(block: Block, pieces: list[Array]) -> None:
             if (used := np.isfinite(channel[:, READING] + channel[:, NOISE])).any():
                 origin += rest * (channel[used.argmax(), READING] - h @ origin) * (not block.plant.regression)
                 break
+
+
+def _is_vague(block: Block, P: Array) -> bool:
+    """Tell whether a start says next to nothing of some reading, as where a dead time cannot be traced back."""
+    H, vague = block.plant.H, block.plant.vague * block.noise.coarsest / block.filters.precision[CALM]
+    return bool((np.diag(H @ P[: len(vague), : len(vague)] @ H.T) > TRACED * H**2 @ vague).any())
 
 
 def _place(block: Block, x: Array, P: Array) -> None:

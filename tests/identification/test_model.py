@@ -73,6 +73,14 @@ def test_two_inputs_and_two_outputs():
     assert found.steady[1].max() < 0.05
 
 
+def test_the_smoother_is_right_from_the_first_row_with_dead_times_and_units_far_apart():
+    u = np.column_stack([steps(500, 30, seed=1), steps(500, 23, seed=2)])
+    lag, ring = response([3], [20, 1], u[:, 0], 5), response([0.36], [1, 0.06, 0.09], u[:, 1], 12)
+    x, units = np.column_stack([lag - ring / 4, lag + ring]), np.array([1, 1e-3])
+    y = units * (x + 0.05 * noise((500, 2)))
+    assert np.abs(smooth(fitted(y, u, order=3)[0], y, u).state[:, :2] / units - x).max() < 0.2
+
+
 def test_an_integrator_in_a_closed_loop():
     u, y, x = np.zeros(600), 0.02 * noise(600), 0.0
     for k, (wanted, leak) in enumerate(zip(steps(600, 60), 0.05 * noise(600, 1), strict=True)):
