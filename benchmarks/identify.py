@@ -73,12 +73,19 @@ def hum(rng):
     return u, rng.normal(response([2], [15, 1], u) + shaking, 0.02)
 
 
+def knocked(rng):
+    """The same, but the vibration comes from rare knocks, which look like wild readings at first."""
+    u, knocks = steps(rng, 40), rng.normal(size=ROWS) * (rng.random(ROWS) < 0.01)
+    return u, rng.normal(response([2], [15, 1], u) + response([0.25], [1, 0.02, 0.25], knocks), 0.002)
+
+
 PLANTS = {
     "a heater with a dead time, drifting": heater,
     "a ringing shaft": shaft,
     "a level in a closed loop": level,
     "two tanks, not linear": tanks,
     "a lag beside a vibration": hum,
+    "a lag beside a part that is knocked": knocked,
     "an ARX process": autoregression,
 }
 
