@@ -304,11 +304,7 @@ class Bank:
         return np.asarray(RUNG & (BANDWIDTH * spacing <= 2 * ladder.WIDEST))
 
     def _teaches_calm(self) -> bool:
-        """Tell whether calm explains the sample, or, while that is young, a filter like it does."""
-        noise, lead = self.noise, self.lead
-        near = noise.evidence < adoption.CONTEST[1] and abs(lead - noise.nearest) <= 2
-        near |= noise.evidence < scoring.REGIME and lead < FIRST_RUNG and not self.plant.lasting
-        return bool((near and self.adopted) or self.weight[CALM] > mixing.POOLED * self.weight[lead])
+        return bool(self.weight[CALM] > mixing.POOLED * self.weight[self.lead])
 
     def _pool(self) -> None:
         """The filters mix by their chances. They answer by those over their sensor variances."""
@@ -326,11 +322,10 @@ class Bank:
             louder = np.where((self.m > 1) & (self.louder > 0.5) & (self.louder < 2), 1.0, self.louder)
             noise.r *= louder
             noise.lasting *= louder[: len(noise.lasting)]
-            noise.q *= max(louder.min(), 1) if plant.correlated else 1  # or they could pass for the signal
             self.dof = np.minimum(self.dof, adoption.CONTEST[0])
         elif self._has_outlasted_calm():
             q = self._leading_noise()
-            noise.q[:] = np.where(q > 0, q if plant.lasting else np.maximum(q, noise.q / 4), noise.q)
+            noise.q[:] = np.where(q > 0, q, noise.q)
         else:
             return
         for name in HISTORY:
@@ -346,7 +341,7 @@ class Bank:
 
     def _has_outlasted_calm(self) -> bool:
         plant, lead, recent = self.plant, self.lead, self.recent
-        first = STEP if not plant.lasting else WALK if plant.wanders or self.d == 1 else BURST
+        first = STEP if not plant.lasting else WALK if plant.walks else BURST
         if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or plant.lasting)):
             return False
         if not self.adopted:
@@ -371,7 +366,7 @@ class Bank:
         free = ENTRIES * (plant.lasting or np.where(LANE == LOUD, 1.0, mixing.STATIONARY) * (LANE != WALK))
         free *= (LANE == STEP) | (plant.most is None)
         longest = mixing.REST if plant.lasting else mixing.MANOEUVRE
-        spell = np.where(FREE, SPELL, np.where(slower, longest, mixing.MANOEUVRE))
+        spell = np.where(FREE & (plant.lasting | (LANE != BURST)), SPELL, np.where(slower, longest, mixing.MANOEUVRE))
         leaving = np.maximum(
             (np.diag(self.entries) + 1) / (np.diag(self.dwell) + spell), 1 / np.maximum(spell, longest)
         )

@@ -120,8 +120,5 @@ class Noise:
         plant, decaying, lean = self.plant, self.plant.role == DECAYING, c.LEAN
         q, centre = np.where(plant.role == INTEGRATING, 2 * lean / sparsity**0.5, lean), np.log(self.q[decaying]).sum()
         q[decaying] = (lean + c.TIE * centre) / max(decaying.sum(), 1) - c.TIE * np.log(self.q[decaying])
-        if not plant.lasting:  # then the outputs may not tell process noise from the sensors' either
-            lean = np.clip(c.TIE * (centre / len(q) - np.log(self.r / plant.reach).mean()), -c.LEAN, c.LEAN)
-            q -= (c.LEAN + lean) / len(q)
-        sensors = np.full(len(self.lasting) + len(self.r), 2 * c.LEAN if plant.correlated else lean)
+        sensors = np.full(len(self.lasting) + len(self.r), 2 * lean if plant.correlated else lean)
         return np.concatenate([q, sensors, -4 * c.TIE * np.log(self.tau / memories)])

@@ -28,6 +28,7 @@ class Plant:
     reach: Array  # the squared length of each row of H
     lasting: bool  # some source enters a state that does not decay
     wanders: bool  # a counter's total has noise of its own, beside its rate's
+    walks: bool  # the model's own noise can move what is read as a walk does
     averaged: float  # periods over which readings are averaged before they are used
     fading: float  # the factor on P in each period
     forgetting: float
@@ -41,9 +42,11 @@ class Plant:
         own, settings, d = block.plant, f.settings, len(block.plant.states)
         A, B, G = own.At[:d, :d].T, own.Bt[:, :d].T, own.Gt[:, :d].T
         shape = A, B, G, own.H, bool(own.terms), len(block.filters.x) > d, own.role, own.ladder.T
-        sizes = own.most if own.bounded else None, own.vague, own.rest, own.reach, bool(own.lasting), bool(own.wanders)
+        sizes = own.most if own.bounded else None, own.vague, own.rest, own.reach
+        kinds = bool(own.lasting), bool(own.wanders), bool(own.walks)
         ranges = settings.low[own.channels], settings.high[own.channels]
-        return cls(*shape, *sizes, own.averaged, settings.fading, settings.forgetting, bool(settings.gated), *ranges)
+        limits = own.averaged, settings.fading, settings.forgetting, bool(settings.gated)
+        return cls(*shape, *sizes, *kinds, *limits, *ranges)
 
     def transition(self, periods: float, memories: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """Return A, B, and each source's Q for q = 1. A lasting error decays over its memory; q is its variance."""

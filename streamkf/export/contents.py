@@ -23,7 +23,7 @@ def plant(f: Memory, block: Block, largest: float) -> Struct:
     """Return a block's `kf_plant`. No reading beyond `largest` is valid."""
     own, model = block.plant, Plant.of(f, block)
     return {
-        **{name: getattr(own, name) for name in ("states", "channels", "speed", "terms", "wanders")},
+        **{name: getattr(own, name) for name in ("states", "channels", "speed", "terms", "wanders", "walks")},
         **{name: getattr(model, name) for name in ("H", "reach", "rest", "vague", "role", "lasting", "averaged")},
         **dict(zip("mdg", (*model.H.shape, len(model.role)), strict=True)),
         "period": _period(f, block),

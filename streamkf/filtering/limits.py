@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from streamkf.core.arrays import Array
+from streamkf.core.structure import blocks
 from streamkf.errors import InputError
 from streamkf.filtering import gains
 from streamkf.filtering.ladder import NO_DECAY
@@ -16,6 +17,7 @@ from streamkf.options import Options
 
 QUICKEST = 7.0  # time constants in one period: the gain is then 0.999
 WAITING = 0.25  # the share of `follow_within` for which a reading may wait to be averaged with others
+RINGING = 1.075  # how much longer a pair of poles may last, once noise has split three or more modes that last
 LEFT = 1e-3  # the least share of its bandwidth that `smooth_over` leaves to process noise
 
 
@@ -43,14 +45,15 @@ def fading(model: Model, seconds: float) -> tuple[float, Array]:
     Fading by λ is a Kalman filter for √λ A, whose poles lie within the unit circle, and no further out than the mirror
     image of a mode beyond it. So a mode that lasts gets a pole within 1 / λ, and any other within 1 / √λ.
     """
-    pole = math.exp(-min(model.dt / seconds, QUICKEST))
     if model._traits.regression:
-        return 1 / pole, np.zeros((model.n, model.m))
+        return math.exp(min(model.dt / seconds, QUICKEST)), np.zeros((model.n, model.m))
+    modes = [np.abs(np.linalg.eigvals(model.A[np.ix_(states, states)])) for states, _ in blocks(model.A, model.H)]
+    rings = any((each > NO_DECAY**100).sum() > 2 for each in modes)
+    pole, sizes = math.exp(-min(model.dt / seconds * RINGING**rings, QUICKEST)), np.concatenate(modes)
     try:
         K = gains.untuned(model, pole)[0]
     except InputError:
         raise too_quick(seconds) from None
-    sizes = np.abs(np.linalg.eigvals(model.A))
     return (pole**-2 if ((sizes > pole) & (sizes < NO_DECAY**100)).any() else 1 / pole), K
 
 

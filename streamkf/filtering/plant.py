@@ -89,7 +89,9 @@ def allocate(model: Model, parts: list[Part], correlated: bool, traced: bool, wi
         plant.sensors[:] = np.eye(m, len(block.noise.theta), len(block.filters.q))
         plant.white[:], plant.white[WALK] = 1.0, WALK_NOISE
         plant.lasting = (part.role != DECAYING).any()
-        plant.wanders = part.counts and (part.role == INTEGRATING).any() and not correlated
+        integrates = (part.role == INTEGRATING).any()
+        plant.wanders = part.counts and integrates and not correlated
+        plant.walks = plant.wanders or (not integrates and (part.H @ part.G).any())
         plant.number, plant.regression = b, model._traits.regression
         block.riccati.H[:], block.riccati.Ht[:] = part.H, part.H.T
         block.noise.units[:], block.noise.spacing[:], block.noise.level = 1.0, 1.0, 1.0

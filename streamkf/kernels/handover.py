@@ -14,13 +14,12 @@ from streamkf.kernels.algebra.linalg import dot, inner
 from streamkf.kernels.bank.adoption import has_changed
 from streamkf.kernels.bank.doze import ASLEEP, AWAKE, DOZING, ONSET, fan_out, is_dozing, make_calm, rouse
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.hypotheses import HEAD_START
-from streamkf.kernels.bank.ladder import BURST, CALM, LOUD, STEP, sensor_variance
+from streamkf.kernels.bank.ladder import CALM, LOUD, sensor_variance
 from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.bank.update import LARGEST_STATE
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, child, first_lane, padded, real, whole
-from streamkf.kernels.compiler.simd import LANES, broadcast, cells, lane, maximum
+from streamkf.kernels.compiler.simd import broadcast, cells, lane, maximum
 from streamkf.kernels.events import NOISE_CHANGE, report
 from streamkf.kernels.learning.descent import PRIOR, find_exact_channels, forget
 from streamkf.kernels.learning.figures import is_patterned, reset_figures
@@ -43,7 +42,6 @@ ANOTHER_GAIN = 1.6  # the ratio of some state's K S Kᵀ beyond which the old ga
 ANOTHER_SCALE = 2.5  # the ratio of variances that is a change of noise
 WATCH = 8.0  # uneventful samples after which a bank goes back to sleep, or dozes
 DROWSY = 2000.0  # calm samples before a bank may doze. Most real streams stir sooner, and are better met awake.
-RESTLESS = 5e-4  # manoeuvres and jumps a sample, from which the banks stay on until they are five times overdue
 COAST = 512  # periods of silence that are stepped through one by one; the rest of a gap is leapt
 
 
@@ -249,7 +247,6 @@ def _is_ready(f: Memory, block: Block) -> bool:
         return True
     if f.settings.laddered:
         due = bool(progress.adopted and block.weights.lead == CALM and progress.calm >= block.standing.due)
-        due = due and not _is_restless(block)
         for j in range(len(plant.channels) * due):  # a free gain would predict a pattern, at the state's expense
             due &= not is_patterned(f, plant.channels[j])
         return due
@@ -257,16 +254,6 @@ def _is_ready(f: Memory, block: Block) -> bool:
     for j in range(len(plant.channels)):
         most = max(most, progress.placed[j])
     return bool(most >= len(plant.states) + (YOUNG if block.standing.stale_cov else 0))
-
-
-@inlined
-def _is_restless(block: Block) -> bool:
-    """Tell whether the next manoeuvre or jump is to be expected soon. A bank that is awake meets it sooner."""
-    events = lane(block.filters.entries[STEP] + block.filters.entries[BURST], CALM)
-    for rung in range(block.noise.nearest + 2, LANES):
-        events += lane(block.filters.entries[rung], CALM)
-    rate = events / (lane(block.filters.seen, CALM) + HEAD_START)
-    return bool(events > 1.5 and rate > RESTLESS and rate * block.progress.calm < 5)
 
 
 @inlined

@@ -165,6 +165,7 @@ class Plant(Record):
     role: Wholes = whole("g")
     lasting: int = whole()  # some source enters a state that does not decay
     wanders: int = whole()  # a counter's total has noise of its own, beside its rate's
+    walks: int = whole()  # the model's own noise can move what is read as a walk does
     regression: int = whole()  # every sample brings its H, whose columns have any units
     nonlinear: int = whole()  # then `most` is the q above which the prior leans down
     averaged: float = real()  # periods over which readings are averaged before they are used

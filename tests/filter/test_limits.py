@@ -77,11 +77,11 @@ def test_follow_within_follows_a_step_that_hides_in_the_noise(model, even):
 
 
 @pytest.mark.parametrize("name", [name for name in PRESETS if name != "regression"])
-def test_follow_within_bounds_every_pole(name):
+@pytest.mark.parametrize("seed", range(5))
+def test_follow_within_bounds_every_pole(name, seed):
     f = AdaptiveFilter(PRESETS[name], follow_within=20)
-    f.run(np.random.default_rng(0).normal(size=(2000, f.model.m)))
-    # Noise splits a triple pole, and one pair may then ring for up to 7% longer.
-    assert -1 / np.log(f.spectral_radius) < 20 * (1.075 if name == "constant-acceleration" else 1.001)
+    f.run(np.random.default_rng(seed).normal(size=(2000, f.model.m)))
+    assert -1 / np.log(f.spectral_radius) < 20 * 1.001
 
 
 def test_follow_within_reaches_the_smoother():

@@ -76,7 +76,7 @@ def adopt_if_due(f: Memory, block: Block) -> int:
 def _has_outlasted_calm(block: Block) -> bool:
     """A walk moves the level alone, so it takes over only where the model's own noise can do the same."""
     plant, recent, lead, adopted = block.plant, block.tenure.recent, block.weights.lead, block.progress.adopted
-    first = STEP if not plant.lasting else WALK if plant.wanders or len(plant.states) == 1 else BURST
+    first = STEP if not plant.lasting else WALK if plant.walks else BURST
     if lead < first or (lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (adopted or plant.lasting)):
         return False
     if not adopted:
@@ -114,28 +114,22 @@ def _leading_noise(block: Block, source: int) -> float:
 @kernel
 def _take_process_noise(block: Block) -> None:
     for source in range(len(block.plant.Gt)):
-        # Where every state decays, slow rungs are all alike, and the lead of one says nothing of how slow.
         q = _leading_noise(block, source)
         if 0 < q < math.inf:
-            block.noise.theta[source] = q if block.plant.lasting else max(q, block.noise.theta[source] / 4)
+            block.noise.theta[source] = q
 
 
 @kernel
 def _take_sensor_noise(f: Memory, block: Block) -> None:
     theta, k, g, m = block.noise.theta, len(block.filters.q), len(block.plant.Gt), len(block.plant.channels)
-    least = math.inf
     for j in range(m):
         louder = block.sizes.louder[j] if has_changed(block, j) else 1.0
-        least = min(least, louder)
         if f.settings.learns_gain:
             theta[k + j] *= louder
             if k > g:
                 theta[g + j] *= louder
         else:
             block.filters.precision *= put(1.0, LOUD, louder ** (-1 / m))
-    if f.settings.learns_gain and errors_last(block):  # lasting errors could pass for the signal at a lower gain
-        for source in range(g):
-            theta[source] *= max(least, 1.0)
     block.filters.dof, block.transition.periods = minimum(block.filters.dof, CONTEST[0]), 0.0
 
 

@@ -103,6 +103,8 @@ def set_rates(f: Memory, block: Block) -> None:
     free = put(0.0, STEP, free) if block.plant.bounded else free
     longest = REST if block.plant.lasting else MANOEUVRE
     spell = where(is_free() > 0.0, free_spells(), where(slower, longest, MANOEUVRE))
+    if not block.plant.lasting:  # a burst is then only a further rung
+        spell = put(spell, BURST, MANOEUVRE)
     leaving = maximum((stays + 1.0) / (spells + spell), 1 / maximum(spell, longest))
     if not block.progress.adopted:  # the rungs contend as equals, and hardly switch
         entering = usable_rungs(block) * (RETURNS / total(usable_rungs(block))) + free + entering * is_free()

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 DIFFUSE = 1e8  # times R: a larger variance would leave the update no digits, so the rest of a move is taken at once
-SENSOR_SHARE = 0.25  # the least part of loud's size that is the sensor's
+SENSOR_SHARE = 0.5  # the least part of loud's size that is the sensor's
 QUIETER = 1.5  # a sensor's white noise is at most this many times the size of a walk
 DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
 

@@ -31,7 +31,6 @@ from streamkf.kernels.events import REACQUIRED, report
 from streamkf.kernels.learning.covariance import LONGEST_MEMORY
 from streamkf.kernels.learning.descent import mark_exact
 from streamkf.kernels.learning.scoring import (
-    REGIME,
     drop_evidence,
     guess_noise,
     score_step,
@@ -319,14 +318,8 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
 
 @inlined
 def _teaches_calm(block: Block) -> bool:
-    """Tell whether a sample counts for calm's noise: if calm explains it, or while that is young, a filter like it.
-
-    Where every state decays, a free filter leads mostly because calm's sources are still in the wrong proportions.
-    """
-    weight, lead, noise = block.weights.weight, block.weights.lead, block.noise
-    near = noise.evidence < CONTEST[1] and abs(lead - noise.nearest) <= 2
-    near |= lead < FIRST_RUNG and noise.evidence < REGIME and not block.plant.lasting
-    return bool((near and block.progress.adopted) or lane(weight, CALM) > POOLED * lane(weight, lead))
+    """Tell whether a sample counts for calm's noise, which it does if calm explains it."""
+    return bool(lane(block.weights.weight, CALM) > POOLED * lane(block.weights.weight, block.weights.lead))
 
 
 @inlined

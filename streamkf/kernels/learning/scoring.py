@@ -207,15 +207,8 @@ def _lean(f: Memory, block: Block) -> None:
             slope[source] = (LEAN + TIE * centre) / decaying - TIE * math.log(theta[source])
         if plant.nonlinear and theta[source] > plant.most[source]:  # a state may be out of sight for any time
             slope[source] = -LEAN
-    lean = LEAN
-    if not plant.lasting:  # then the outputs may not tell process noise from the sensors' either
-        for j in range(m):
-            centre -= g / m * math.log(theta[k + j] / plant.reach[j])
-        lean = min(max(TIE * centre / max(g, 1), -LEAN), LEAN)
-        for source in range(g):
-            slope[source] -= (LEAN + lean) / g
     for j in range(m):
-        slope[k + j] = lean
+        slope[k + j] = LEAN
         if k > g:
             slope[g + j] = slope[k + j] = 2 * LEAN
             slope[k + m + j] = -4 * TIE * math.log(theta[k + m + j] / _likeliest_memory(f, block, j))
