@@ -94,7 +94,8 @@ class Passes:
 
     def _has_learned(self, f: Memory, done: int) -> bool:
         """Tell whether further samples can be left to the second pass, which goes on learning."""
-        readings = np.count_nonzero(~np.isnan(self._rows[:done, : len(f.work.y)][-AMPLE[0] :]), axis=0)
+        y = self._rows[:done, : len(f.work.y)][-AMPLE[0] :]
+        readings = np.count_nonzero((f.settings.low <= y) & (y <= f.settings.high), axis=0)
         slow = any(block.progress.memories < AMPLE[1] for block in f.children() if len(block.plant.channels))
         return done >= AMPLE[0] and not slow and bool(readings.min() >= LEARNED)
 
@@ -120,7 +121,8 @@ class Passes:
         noise /= noise.max(initial=0.0) or 1.0
 
         def misses() -> Array:
-            return np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))][::-1]) * noise
+            each = np.concatenate([tape[:, -1].copy() for tape in self._follow(f, block, list(notes))][::-1])
+            return np.asarray(np.where(noise > 0, each, 0.0) * noise)
 
         best = misses()
         for _ in range(CALMER[1]):
