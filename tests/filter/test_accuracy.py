@@ -21,6 +21,7 @@ MORE = {
     "slow positions beside fast speeds": within(
         case(TRACKER, np.eye(2), CV.Q, np.diag([1, 0.1]), first_channel_every=100), 1.20, 1.75
     ),
+    "an oscillator comes to outrun its sensor": within(replace(SPRING, q_after=300, scored=(6000, 8000)), 1.10, 1.75),
     "no memory": case(0, 1, 1, 1),
     "nearly perfect sensor": within(case(1, 1, 1e4, 1), 1.10, 1.50),
     "strongly correlated sensors": velocity(0.1, [1, 1], [[1, 0.95], [0.95, 1]]),

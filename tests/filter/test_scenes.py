@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from benchmarks import scenes
 from benchmarks.scenes import SCENES
@@ -63,6 +64,18 @@ def test_a_move_beyond_the_ladder_is_not_put_down_to_a_louder_sensor(model, shap
     assert rms((live.state[:, 0] - x)[1500:][live.status[1500:] == "ok"]) < 1.2
     assert (live.status[1500:] != "ok").sum() <= 2 * 8  # the start of each move may pass for a glitch
     assert rms(smooth(model, y).state[:, 0] - x) < 1
+
+
+def test_a_wandering_level_is_not_put_down_to_lasting_error():
+    model, harms = Model.constant_velocity(1.0), []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = 10 * rng.normal(size=4000).cumsum()
+        y = x + lfilter([0.6], [1, -0.8], rng.normal(size=4000))
+        results = AdaptiveFilter(model, correlated=True).run(y), smooth(model, y, correlated=True)
+        harms.append([rms((each.state[:, 0] - x)[200:]) / rms(y - x) for each in results])
+    assert np.median(harms, axis=0).max() < 1.2
+    assert np.max(harms) < 5
 
 
 def test_the_smoothed_rate_follows_a_burst():

@@ -41,8 +41,8 @@ class Free(NamedTuple):
 
 FREE = {
     LOUD: Free(0.07, 25.0, 0.02, 0.12, 8.0),  # the sensor's noise is another
-    STEP: Free(0.08, 5.0, 0.2, 0.35, 4.0),  # the level jumps, or darts about
-    WALK: Free(0.01, 1000.0, 0.004, 1 / 80, 159.0),  # the level wanders by more than the sensor's noise
+    STEP: Free(0.08, 4.0, 0.25, 0.35, 4.0),  # the level jumps, or darts about
+    WALK: Free(0.01, 1000.0, 0.005, 1 / 70, 140.0),  # the level wanders by more than the sensor's noise
     BURST: Free(0.02, 8.0, 0.02, 0.2, 8.0),  # the model's own noise is beyond the fastest rung's
 }
 is_free = constant(float(k in FREE) for k in range(LANES))
@@ -103,8 +103,8 @@ def largest_noise(block: Block, source: int) -> float:
 
 @inlined
 def haste(block: Block) -> float:
-    """Return the factor on the prior of all that lets a rate change more quickly. Hindsight needs none."""
-    return HASTE if errors_last(block) and block.progress.samples > SETTLED and not len(block.trace.head) else 1.0
+    """Return the factor on the prior of all that lets a rate change more quickly."""
+    return HASTE if errors_last(block) and block.progress.samples > SETTLED else 1.0
 
 
 @inlined
