@@ -45,8 +45,9 @@ class Plant:
         sizes = own.most if own.bounded else None, own.vague, own.rest, own.reach
         kinds = bool(own.lasting), bool(own.wanders), bool(own.walks)
         ranges = settings.low[own.channels], settings.high[own.channels]
-        limits = own.averaged, settings.fading, settings.forgetting, bool(settings.gated)
-        return cls(*shape, *sizes, *kinds, *limits, *ranges)
+        return cls(
+            *shape, *sizes, *kinds, own.averaged, settings.fading, settings.forgetting, bool(settings.gated), *ranges
+        )
 
     def transition(self, periods: float, memories: tuple[float, ...]) -> tuple[Array, Array, Array]:
         """Return A, B, and each source's Q for q = 1. A lasting error decays over its memory; q is its variance."""
