@@ -179,7 +179,8 @@ class Bank:
             de, dF = noise.correct(j, h, K[CALM], self.e[CALM], self.F[CALM])
             if weighed and self._teaches_calm():
                 unit = math.sqrt(self.precision[CALM] / self.F[CALM])
-                noise.count(de * unit, dF / self.F[CALM], self.e[CALM] * unit, self.square[CALM], self.dof[CALM])
+                z = self.e[CALM] * unit * (self.e[CALM] ** 2 > filters.SLACK * sensor.step**2)
+                noise.count(de * unit, dF / self.F[CALM], z, self.square[CALM], self.dof[CALM])
         self.x, self.P = self.x + K * self.e[:, None], self.P - K[:, :, None] * self.PH[:, None]
         learns = taken & telling & ~(self.free & weighed)  # the scale, as in a normal-gamma model
         self.precision = np.where(learns, (self.dof + 1) / (self.dof + self.square), 1) * self.precision
@@ -231,9 +232,10 @@ class Bank:
         best, waited, error = (after * taken).argmax(), self.doubted[j], abs(self.e[self.lead])
         move, glitch = self.move[j], self.glitch[j]  # the sizes that the stream's own have had
         like_a_move = error < hypotheses.LIKE * move and (error**2 > move * glitch) == (move > glitch)
-        doubted = after[~taken].sum() > (1 - DOUBT if like_a_move else DOUBT) * after.sum()
+        refusing = ~taken & (run <= waited)  # a move that the answer has followed is not taken back
+        doubted = after[refusing].sum() > (1 - DOUBT if like_a_move else DOUBT) * after.sum()
         self.doubted[j], self.held[j] = (waited + 1) * doubted, doubted and waited < max(self.longest[j], HELD)
-        agreeing = self.agreeing & (taken != self.held[j])
+        agreeing = self.agreeing & (refusing if self.held[j] else taken)
         self.agreeing = agreeing if after[agreeing].any() else taken
         if doubted and not waited:
             self.error[j] = error

@@ -116,9 +116,9 @@ class Noise:
         return *change, max(1 + shared @ step, 1 - c.LONGEST_STEP)
 
     def _lean(self, sparsity: float, memories: Array) -> Array:
-        """Return the prior's slope: every variance leans upward, and sources that decay are held near each other."""
+        """Return the prior's slope: all but lasting errors lean upward, and sources that decay keep together."""
         plant, decaying, lean = self.plant, self.plant.role == DECAYING, c.LEAN
         q, centre = np.where(plant.role == INTEGRATING, 2 * lean / sparsity**0.5, lean), np.log(self.q[decaying]).sum()
         q[decaying] = (lean + c.TIE * centre) / max(decaying.sum(), 1) - c.TIE * np.log(self.q[decaying])
-        sensors = np.full(len(self.lasting) + len(self.r), 2 * lean if plant.correlated else lean)
+        sensors = np.r_[0 * self.lasting, np.full(len(self.r), 2 * lean if plant.correlated else lean)]
         return np.concatenate([q, sensors, -4 * c.TIE * np.log(self.tau / memories)])

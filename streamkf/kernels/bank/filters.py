@@ -53,6 +53,7 @@ class Scratch(Record):
     h: Array = real("n")
     rest: Array = real("n")  # the change of state that a jump of 1 in the reading stands for
     R: float = real()
+    slack: float = real()  # the squared error that rounding accounts for
     sensor: float = real()  # R, and the variance of the lasting error
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
@@ -96,7 +97,8 @@ def compare(block: Block, y: float, quantum: float) -> None:
     digits = SMALLEST**2 + ROUNDING**2 * (y - e) * (y - e)  # what the arithmetic itself cannot resolve
     rounding = quantum**2 * (1 / 12)
     filters.precision = minimum(filters.precision, minimum(filters.F / digits, block.work.sensor / rounding))
-    square = maximum(e * e - SLACK * quantum**2, 0.0) + rounding + digits
+    block.work.slack = SLACK * quantum**2
+    square = maximum(e * e - block.work.slack, 0.0) + rounding + digits
     filters.square = minimum(square * (filters.precision / filters.F), WILDEST)
 
 

@@ -140,10 +140,11 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     after = weights.weight * (right + wrong) * weights.agreeing
     best, waited = argmax(after * taken), weights.doubted[j]
     error = abs(lane(filters.e, weights.lead))
-    doubted = total(after * (1.0 - taken)) > (1 - DOUBT if _is_like_a_move(weights, j, error) else DOUBT) * total(after)
+    refusing = where(run > waited, 0.0, 1.0 - taken)  # a move that the answer has followed is not taken back
+    doubted = total(after * refusing) > (1 - DOUBT if _is_like_a_move(weights, j, error) else DOUBT) * total(after)
     weights.doubted[j] = (waited + 1) * doubted
     holds = weights.held[j] = doubted and waited < max(weights.longest[j], HELD)
-    agreeing = weights.agreeing * (1.0 - taken if holds else taken)
+    agreeing = weights.agreeing * (refusing if holds else taken)
     weights.agreeing = agreeing if total(agreeing * after) > 0 else taken
     if doubted and not waited:
         weights.error[j] = error

@@ -122,6 +122,12 @@ def set_rates(f: Memory, block: Block) -> None:
 
 
 @inlined
+def end_histories(block: Block) -> None:
+    """Note that whatever follows this sample owes nothing to its lane."""
+    block.work.own, block.work.leavers = broadcast(0.0, block.filters.x), block.rates.answer
+
+
+@inlined
 def mix(block: Block) -> None:
     """Let each filter take in the histories that switch into it before the next sample."""
     filters, weights, rates, mean, lead = block.filters, block.weights, block.rates, block.work.mean, block.weights.lead

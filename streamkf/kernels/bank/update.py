@@ -21,7 +21,7 @@ from streamkf.kernels.bank.ladder import (
     set_ladder,
     usable_rungs,
 )
-from streamkf.kernels.bank.mixing import POOLED, REFRESH, mix, pool, set_rates
+from streamkf.kernels.bank.mixing import POOLED, REFRESH, end_histories, mix, pool, set_rates
 from streamkf.kernels.bank.sizes import start_sizes
 from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.compiler.jit import forked, inlined, kernel
@@ -231,6 +231,7 @@ def finish_block(f: Memory, block: Block) -> None:
     """After the answer has been read: learn from the sample, and prepare for the next."""
     progress = block.progress
     if (progress.overflowed and not progress.lost) or not _is_sound(block, VAGUEST):
+        end_histories(block)
         lose(f, block)
         return
     if not progress.weighed:

@@ -5,8 +5,8 @@ The evidence so far is kept as a quadratic in the standard deviations: a curvatu
     δ = (I + damping)⁻¹ (g + prior's slope)        θ ← θ (1 + δ)        g ← g - I δ
 
 The prior leans each variance upward, so that it rests at about the size that the data cannot exclude, and never
-collapses to zero. Sources in states that decay are held near each other, since the outputs often cannot tell them
-apart.
+collapses to zero. A lasting error has no lean, since a wandering level could pass for one of any size. Sources in
+states that decay are held near each other, since the outputs often cannot tell them apart.
 """
 
 from __future__ import annotations
@@ -210,7 +210,7 @@ def _lean(f: Memory, block: Block) -> None:
     for j in range(m):
         slope[k + j] = LEAN
         if k > g:
-            slope[g + j] = slope[k + j] = 2 * LEAN
+            slope[g + j], slope[k + j] = 0.0, 2 * LEAN
             slope[k + m + j] = -4 * TIE * math.log(theta[k + m + j] / _likeliest_memory(f, block, j))
 
 

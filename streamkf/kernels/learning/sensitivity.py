@@ -85,6 +85,7 @@ def correct_sensitivity(block: Block, j: int, counted: bool) -> None:
     if counted:
         square, dof = lane(filters.square, CALM), lane(filters.dof, CALM)
         weight, z = (dof + 1) / (dof + square), e * math.sqrt(lane(filters.precision, CALM) * inverse)  # Student's t
+        z *= e * e > work.slack  # the likelihood is flat within it
         score = packs(block.sensitivity.score)
         for c in range(len(score)):
             score[c] += (weight * square - 1) * math.sqrt(0.5) * packs(work.dF)[c] - weight * z * packs(work.de)[c]

@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.functions import log
+from streamkf.kernels.algebra.functions import log, put
 from streamkf.kernels.bank.filters import SCALE_MEMORY
-from streamkf.kernels.bank.ladder import errors_last
+from streamkf.kernels.bank.hypotheses import DOUBT
+from streamkf.kernels.bank.ladder import LOUD, errors_last
 from streamkf.kernels.bank.mixing import pooled
 from streamkf.kernels.compiler.jit import forked_with_room
 from streamkf.kernels.compiler.record import Array
@@ -55,13 +56,16 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         # A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`.
         switched = total(after * (1.0 - packs[OWN]))
         during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
-        # As in the live answer, a walk counts for more where it could pass for a lasting error.
-        after, chosen = during, during / block.plant.white if errors_last(block) else during
+        # As in the live answer, a filter counts by its chance over its sensor variance.
+        after, chosen, louder = during, during / block.plant.white if errors_last(block) else during, 1.0
+        for j in range(m):
+            louder = max(louder, lane(packs[MARKS + 2 * m + j], LOUD))
+        chosen *= put(1.0, LOUD, 1 / louder)
         chosen *= 1 / total(chosen)
         for j in range(m):
             channel = out[channel_at(block, j) :]
             noise = channel[NOISE] * unit * math.exp(total(chosen * log(packs[MARKS + 2 * m + j])))
-            channel[NOISE] = math.inf if total(chosen * packs[MARKS + j]) > 0.5 else noise
+            channel[NOISE] = math.inf if total(chosen * packs[MARKS + j]) > 1 - DOUBT else noise
             channel[LEAP] = total(chosen * sqrt(packs[MARKS + m + j])) ** 2
         burst = total(chosen * sqrt(packs[MARKS + 3 * m])) ** 2
         for source in range(len(block.filters.q)):
