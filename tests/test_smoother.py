@@ -115,6 +115,17 @@ def test_it_is_no_worse_than_the_live_filter_on_any_kind_of_stream(name):
     assert (rms(scene.errors(result.state)) < 1.05 * rms(scene.errors(scene.follow().state))).all()
 
 
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_no_reading_is_lost_where_the_learning_starts_again(seed):
+    """Between pulses the readings never change, so each pulse is beyond all that has been learned."""
+    rng, x = np.random.default_rng(seed), np.zeros(3000)
+    x[300::500] = rng.uniform(1e3, 1e4, 6)
+    x = np.convolve(x, np.hanning(20 + seed))[:3000]
+    result = smooth(Model.random_walk(), np.round(x))
+    assert not result.outliers.any()
+    assert abs(result.state[:, 0] - x).max() < 0.1 * np.diff(x).max()
+
+
 def test_angles_stay_in_the_range_of_the_readings():
     scene = scenes.turning(np.random.default_rng(0))
     assert 179 < np.abs(smooth(scene.model, scene.y, wrap=360).state[:, 0]).max() <= 180

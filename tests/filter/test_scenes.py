@@ -78,6 +78,16 @@ def test_a_wandering_level_is_not_put_down_to_lasting_error():
     assert np.max(harms) < 5
 
 
+def test_nor_is_a_ring():
+    harms, poles = [], [1, -2 * 0.98 * np.cos(0.6), 0.98**2]
+    for rng in map(np.random.default_rng, range(7)):
+        x = lfilter([sum(poles)], poles, np.repeat(rng.normal(0, 1000, 20), 200))
+        y = x + lfilter([0.6], [1, -0.8], rng.normal(size=len(x)))
+        harms.append(rms(smooth(Model.random_walk(), y, correlated=True).state[:, 0] - x) / rms(y - x))
+    assert np.median(harms) < 1.2
+    assert np.max(harms) < 5
+
+
 def test_the_smoothed_rate_follows_a_burst():
     x, y = moving(MOVES["a ring"], 30, 3000)
     rate = np.gradient(x)
@@ -90,6 +100,14 @@ def test_a_believed_jump_does_not_flicker(seed):
     doubted = scene.follow().outliers.reshape(-1, 300)[:, :30]
     assert doubted[1, 0]
     assert not (doubted[:, 1:] & ~doubted[:, :-1]).any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nor_does_it_where_the_sensor_has_shown_small_glitches(seed):
+    rng = np.random.default_rng(seed)
+    x = np.repeat(np.cumsum(rng.choice([-1, 1], 40) * rng.uniform(50, 300, 40)), 100)
+    estimate = AdaptiveFilter(Model.random_walk()).run(x + rng.standard_t(3, len(x))).state[:, 0]
+    assert not (abs(estimate - x).reshape(40, 100) > 40)[:, 2:].any()
 
 
 @pytest.mark.parametrize("size", [100, 1e4])
