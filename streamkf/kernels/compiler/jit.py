@@ -44,7 +44,12 @@ def _inner(function: Function, inline: bool | None, twice: bool = False, with_ro
             hot = "alwaysinline" in builder.function.attributes if inline is None else inline
             result = _translate(function, arguments, hot)
             context.add_linking_libs([result.library])
-            body = functools.partial(context.call_internal, builder, result.fndesc, signature, values)
+
+            def body() -> Any:
+                if context.enable_boundscheck:  # nothing else in a kernel can raise
+                    return context.call_internal(builder, result.fndesc, signature, values)
+                return context.call_internal_no_propagate(builder, result.fndesc, signature, values)[1]
+
             return fork(builder, arguments, values, with_room, body) if twice else body()
 
         return _translate(function, arguments, bool(inline)).signature.replace(), emit

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler, compiler_machinery, registry, typed_passes, untyped_passes
+from numba import types
+from numba.core import codegen, compiler, compiler_machinery, ir_utils, registry, ssa, typed_passes, untyped_passes
 
-from streamkf.kernels.compiler.lowering import Lower
+from streamkf.kernels.compiler.lowering import EXTREMES, Lower
 
 
 class _Translated(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -51,6 +52,29 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
     _name, lowering_class = "streamkf_lowering", Lower
 
 
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _IntoSSA(untyped_passes.ReconstructSSA):  # type: ignore[misc]
+    """Numba's pass, without working out how long each variable lives, which only reference counts need."""
+
+    _name = "streamkf_into_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = ssa.reconstruct_ssa(state.func_ir)
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        return True
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _OutOfSSA(typed_passes.PreLowerStripPhis):  # type: ignore[misc]
+    """The same for the way back."""
+
+    _name = "streamkf_out_of_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = self._strip_phi_nodes(state.func_ir)
+        return True
+
+
 class _Compiler(compiler.Compiler):  # type: ignore[misc]
     """Those of Numba's passes that plain loops over numbers need."""
 
@@ -59,10 +83,9 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         for each in (
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
-            untyped_passes.IRProcessing,
-            untyped_passes.ReconstructSSA,
+            _IntoSSA,
             typed_passes.NopythonTypeInference,
-            typed_passes.PreLowerStripPhis,
+            _OutOfSSA,
             typed_passes.AnnotateTypes,
             _Lowering,
             typed_passes.NoPythonBackend,
@@ -90,7 +113,12 @@ class _Typing:
         self._call = functools.cache(lambda function, given: context.resolve_function_type(function, given, {}))
 
     def resolve_function_type(self, function: Any, given: Any, named: Any) -> Any:
+        if getattr(function, "typing_key", None) in EXTREMES and len(given) > 1:  # `Lower` needs no function compiled
+            return self._context.unify_types(*map(types.unliteral, given))(*given)
         return self._context.resolve_function_type(function, given, named) if named else self._call(function, (*given,))
+
+    def refresh(self) -> None:
+        """The entry's own compiler has just done that."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)

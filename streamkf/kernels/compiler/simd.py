@@ -8,7 +8,7 @@ number for each filter of a bank, in its own lane. A plain number may stand wher
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -48,23 +48,26 @@ class _PackModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def build_array(context: Any, builder: Any, kind: Any, address: Any, shape: list[Any], strides: list[Any]) -> Any:
-    """Emit an array of Numba type `kind` over memory that something else owns."""
+    """Emit an array of words or packs, of Numba type `kind`, over memory that something else owns."""
     model, word = context.data_model_manager[kind], ir.IntType(64)
     array = model.get_value_type()(None)
     members = {
         "nitems": functools.reduce(builder.mul, shape),
-        "itemsize": word(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
+        "itemsize": word(8 * getattr(kind.dtype, "width", 1)),
         "data": builder.bitcast(address, context.get_value_type(model.get_type("data"))),
         "shape": cgutils.pack_array(builder, shape),
         "strides": cgutils.pack_array(builder, strides),
     }
     for name, value in members.items():
         array = model.set(builder, array, value, name)
+    array.parts = members["data"], shape, strides
     return array
 
 
 def array_parts(context: Any, builder: Any, kind: Any, value: Any) -> tuple[Any, list[Any], list[Any]]:
     """Emit an array's address, shape and strides."""
+    if hasattr(value, "parts"):  # it was built in this very function
+        return cast(tuple[Any, list[Any], list[Any]], value.parts)
     model = context.data_model_manager[kind]
     data, shape, strides = (model.get(builder, value, name) for name in ("data", "shape", "strides"))
     return data, cgutils.unpack_tuple(builder, shape), cgutils.unpack_tuple(builder, strides)
