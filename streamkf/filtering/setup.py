@@ -19,7 +19,7 @@ from streamkf.kernels.control import CONFIGURE, FORGET, RELEASE, START, TRUST
 from streamkf.kernels.handover import ESTABLISHED
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.descent import PRIOR
-from streamkf.kernels.learning.sentinel import CROWD
+from streamkf.kernels.learning.sentinel import CROWD, STATES_A_CHANNEL
 from streamkf.kernels.memory import Memory
 from streamkf.kernels.tracking.clock import TIMINGS
 from streamkf.model import Model
@@ -100,7 +100,7 @@ def _write_settings(f: Memory, model: Model, options: Options, learn: bool, lear
     settings, plain = f.settings, options.learner if learn else None
     settings.learns_gain, settings.learns_cov = learn, learns_cov
     settings.gated = learn if options.gate is None else options.gate
-    settings.crowding = math.log(min(len(f.work.y), CROWD))
+    settings.crowding = math.log(min(max(len(f.work.y), len(f.track.x) / STATES_A_CHANNEL), CROWD))
     settings.judging, settings.timing = (learn and not plain) or settings.gated, TIMINGS.index(options.timing)
     settings.error_bars, settings.forgetting = options.error_bars, options.forgetting
     settings.hop = plain.horizon + 1 if plain else options.hop or 0

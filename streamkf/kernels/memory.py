@@ -86,7 +86,7 @@ class Settings(Record):
     laddered: int = whole()
     gated: int = whole()
     judging: int = whole()  # there is any hypothesis to weigh against calm
-    crowding: float = real()  # what the number of channels adds to the sentinel's threshold
+    crowding: float = real()  # what the model's size adds to the sentinel's threshold
     may_fix: int = whole()  # a constant gain can serve this stream
     error_bars: int = whole()
     traced: int = whole()  # every answer goes on with the blocks' traces, for a smoother

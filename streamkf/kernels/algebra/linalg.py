@@ -8,6 +8,7 @@ from streamkf.kernels.compiler.simd import broadcast, packs
 
 SMALLEST_PIVOT = 1e-15  # relative to the diagonal: below this, only rounding is left
 SQUARINGS = 48  # A^(2^48) has died out for any gain that double precision can call stable
+NARROW = 12  # states, up to which a product is a plain loop
 WIDE = 32  # states, beyond which a model mostly has independent blocks, and products pass over its zeros
 DIED_OUT = 1e-13  # the squared norm of A^k beyond which a Lyapunov sum gains nothing
 
@@ -47,9 +48,9 @@ def add_outer(out: Array, column: Array, row: Array) -> None:
 def multiply(out: Array, A: Array, B: Array) -> None:
     """out = A B. A may be a transposed view."""
     target, rows = packs(out), packs(B)
-    if len(rows) > WIDE:
+    if len(rows) > NARROW:
         clear(out)
-        _add_sparse_product(out, 1.0, A, B)
+        _add_wide_product(out, 1.0, A, B)
         return
     for c in range(target.shape[1]):
         for i in range(len(target)):
@@ -63,9 +64,9 @@ def multiply(out: Array, A: Array, B: Array) -> None:
 def add_product(out: Array, start: Array, scale: float, A: Array, B: Array) -> None:
     """out = start + scale A B. A may be a transposed view."""
     target, first, rows = packs(out), packs(start), packs(B)
-    if len(rows) > WIDE:
+    if len(rows) > NARROW:
         assign(out, 1.0, start)
-        _add_sparse_product(out, scale, A, B)
+        _add_wide_product(out, scale, A, B)
         return
     for c in range(target.shape[1]):
         for i in range(len(target)):
@@ -76,9 +77,20 @@ def add_product(out: Array, start: Array, scale: float, A: Array, B: Array) -> N
 
 
 @kernel
-def _add_sparse_product(out: Array, scale: float, A: Array, B: Array) -> None:
-    target, rows = packs(out), packs(B)
-    for i in range(len(target)):
+def _add_wide_product(out: Array, scale: float, A: Array, B: Array) -> None:
+    """Four rows are summed at once, so that none waits, and B is read less often."""
+    target, rows, whole = packs(out), packs(B), len(out) // 4 * 4 * (len(B) <= WIDE)
+    for c in range(target.shape[1]):
+        for i in range(0, whole, 4):
+            first = second = third = fourth = broadcast(0.0, rows)
+            for k in range(len(rows)):
+                first, second = first + A[i, k] * rows[k, c], second + A[i + 1, k] * rows[k, c]
+                third, fourth = third + A[i + 2, k] * rows[k, c], fourth + A[i + 3, k] * rows[k, c]
+            target[i, c] += scale * first
+            target[i + 1, c] += scale * second
+            target[i + 2, c] += scale * third
+            target[i + 3, c] += scale * fourth
+    for i in range(whole, len(target)):
         for k in range(len(rows)):
             if A[i, k]:
                 for c in range(target.shape[1]):

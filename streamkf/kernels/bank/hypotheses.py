@@ -65,7 +65,7 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
     square, size = filters.square * variance, expected_size(block, j, variance)
     ratio, dof = square / size, where(is_free() > 0.0, tails(), filters.dof)
     # Student's t. Its constant is Γ((ν + 1) / 2) / Γ(ν / 2) / √(ν π), to within a percent.
-    usual = exp(-0.5 * (dof + 1.0) * log(1.0 + ratio / dof)) * dof / ((dof + 0.25) * sqrt(math.tau * size))
+    usual = exp(-0.5 * (dof + 1.0) * log(1.0 + square / (size * dof))) * dof / ((dof + 0.25) * sqrt(math.tau * size))
     usual *= 1.0 - fresh_chances()
     density = usual + fresh_chances() * BROAD / sqrt(square + variance)
     kept, taken = usual / density, broadcast(1.0, filters.x)
@@ -73,10 +73,9 @@ def weigh(f: Memory, block: Block, j: int) -> Lanes:
         density, taken = _allow_glitch(block, j, density, square, ratio)
     else:
         weights.held[j], weights.doubted[j] = False, 0.0
-    weights.weight *= density
-    weights.density = total(weights.weight)
-    weights.weight *= 1 / weights.density
-    weights.lead = argmax(weights.weight * weights.agreeing)
+    after = weights.weight * density
+    weights.density, weights.lead = total(after), argmax(after * weights.agreeing)
+    weights.weight = after * (1 / weights.density)
     resize(f, block, j, square, variance, where(kept > STALE, kept, 0.0), taken)
     return taken
 

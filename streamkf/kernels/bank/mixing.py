@@ -38,7 +38,6 @@ from streamkf.kernels.compiler.simd import (
     total,
     where,
 )
-from streamkf.kernels.learning.sensitivity import fade_sensitivity
 from streamkf.kernels.tracking.readings import SMALLEST
 
 if TYPE_CHECKING:
@@ -128,8 +127,8 @@ def end_histories(block: Block) -> None:
 
 
 @inlined
-def mix(block: Block) -> None:
-    """Let each filter take in the histories that switch into it before the next sample."""
+def mix(block: Block) -> float:
+    """Let each filter take in the histories that switch into it. Return the share of calm's that was calm's before."""
     filters, weights, rates, mean, lead = block.filters, block.weights, block.rates, block.work.mean, block.weights.lead
     leavers = rates.share * rates.leaving
     leavers *= 1 / total(leavers)
@@ -168,5 +167,5 @@ def mix(block: Block) -> None:
         entries[k] = own * entries[k] + (new * cells(entries)[k, lead] + put(0.0, k, entered))
         dwell[k] = own * dwell[k] + (new * cells(dwell)[k, lead] + put(0.0, k, 1.0))
     filters.seen += 1.0
-    fade_sensitivity(block, 1 - lane(entered, CALM))
     rates.since += 1
+    return float(1 - lane(entered, CALM))

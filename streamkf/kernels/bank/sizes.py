@@ -11,12 +11,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import add, clear, dot, transform
+from streamkf.kernels.algebra.linalg import dot, transform
 from streamkf.kernels.bank.filters import WILDEST
 from streamkf.kernels.bank.ladder import BURST, LOUD, WALK, haste, is_free, paces
 from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, real
-from streamkf.kernels.compiler.simd import LANES, Lanes, lane, maximum, minimum, where
+from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane, maximum, minimum, packs, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -55,6 +55,7 @@ def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
 def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept: Lanes, taken: Lanes) -> None:
     """Learn the sizes from a reading's `square`, and widen P, P hᵀ and F to match them."""
     filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.burst
+    U = block.transition.U
     free, before = is_free() * taken * (not block.plant.bounded), filters.size[j]
     learned = kept * (before + paces() * (square - before)) + (1.0 - kept) * (square + variance)
     size = filters.size[j] = where(free > 0.0, learned, filters.size[j])
@@ -72,9 +73,14 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     more = minimum(wanted, put(DIFFUSE * work.R, LOUD, wanted))
     beyond = work.R * block.plant.white * (1.0 / (filters.F + more) - 1.0 / (filters.F + wanted)) * filters.e
 
-    clear(Q)
-    for source in range(len(block.plant.Gt)):
-        add(Q, Q, lane(filters.q[source], LANES - 1), block.transition.U[source])
+    for i in range(len(Q)):
+        row = packs(Q[i])
+        for c in range(len(row)):
+            row[c] = broadcast(0.0, row)
+        for source in range(len(block.plant.Gt)):
+            if U[source, i, i]:
+                for c in range(len(row)):
+                    row[c] += lane(filters.q[source], LANES - 1) * packs(U[source, i])[c]
     transform(work.mean, h, Q)
     shown = dot(work.mean, h)
     drift = 1.0 if block.plant.nonlinear else DRIFT * haste(block)  # a nonlinear model has no level to walk

@@ -40,6 +40,7 @@ from streamkf.kernels.learning.scoring import (
 from streamkf.kernels.learning.sensitivity import (
     add_error_decay,
     correct_sensitivity,
+    fade_sensitivity,
     forget_sensitivity,
     predict_sensitivity,
 )
@@ -243,7 +244,9 @@ def finish_block(f: Memory, block: Block) -> None:
         return
     if block.rates.since >= REFRESH:
         set_rates(f, block)
-    mix(block)
+    kept = mix(block)
+    if is_learning(f):
+        fade_sensitivity(block, kept)
 
 
 @inlined

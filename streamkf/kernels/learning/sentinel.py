@@ -22,6 +22,7 @@ SUSPICION = 6.0  # the log-likelihood ratio that wakes it; by chance, one calm c
 CONVICTION = 14.0  # and the one at which the gain's evidence is no longer believed
 HAPHAZARD = 4.0  # a lower ratio is no sign of a manoeuvre: it would only make a louder sensor pass for one
 CROWD = 8  # up to this many channels raise SUSPICION, so that together they give no more false alarms than one
+STATES_A_CHANNEL = 4  # a model with more states raises it too, since its bank costs so much more to wake
 _TIMES = [2 * 4**k for k in range(6)] * 2 + [1] * 4
 _PULLS = [pull / math.sqrt(time) for time, pull in zip(_TIMES, [0.6] * 6 + [-1.2] * 6 + [0] * 4, strict=True)]
 _VARIANCES = [1.0] * 12 + [2.0, 1 / 2, 8.0, 1 / 8]
