@@ -30,6 +30,7 @@ from streamkf.kernels.compiler.simd import LANES, ROW_PACK, Pack, build_array
 Array = NDArray[np.float64]
 Wholes = NDArray[Any]
 Kind = Literal["real", "whole", "padded", "lanes"]
+_PAGE = 512  # words
 _FIRST_ARRAY = 2  # in a table. Before it stand the place of the children's offsets, and how usual the sizes are.
 
 
@@ -165,7 +166,8 @@ class Layout:
             self.children.append((self.size, layout))
             self.size += layout.size
         self.dense = self.size
-        self.size = self._place([field for field in arrays if field.sparing], sizes, self.dense)
+        for k, field in enumerate(field for field in arrays if field.sparing):  # each fills as few pages as it can
+            self.size = self._place([field], sizes, _round_up(self.size, _PAGE if k else 1))
 
     def _place(self, arrays: list[Field], sizes: Mapping[str, int], end: int) -> int:
         """Lay arrays out from `end` on. Return where the next may start."""
