@@ -14,7 +14,7 @@ from streamkf.definition.noise import WHITE, Noise
 from streamkf.definition.plant import Plant
 from streamkf.definition.sensor import Sensor
 from streamkf.kernels.bank import adoption, filters, hypotheses, ladder, mixing, sizes, update
-from streamkf.kernels.bank.hypotheses import BROAD, DOUBT, HEAD_START, HELD
+from streamkf.kernels.bank.hypotheses import BROAD, DOUBT, FLAT, HEAD_START, HELD
 from streamkf.kernels.bank.ladder import BURST, CALM, FIRST_RUNG, LOUD, STEP, WALK
 from streamkf.kernels.learning import scoring
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
@@ -70,7 +70,8 @@ class Bank:
         self.u = self.u if u is None else u
         for j in np.flatnonzero((plant.low <= y) & (y <= plant.high)).tolist():
             known = self.noise.scaled and not self.noise.young[j]
-            new += [j] * self.sensors[j].is_new(y[j], known * self.noise.r[j] / self.precision[self.lead])
+            expected = self.answer @ self.x[:, : self.d] @ plant.H[j]
+            new += [j] * self.sensors[j].is_new(y[j], expected, known * self.noise.r[j] / self.precision[self.lead])
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)
         self.burst = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
         if weighed := any([self._take(j, y[j]) for j in new]):  # noqa: C419 (every reading must be taken)
@@ -224,7 +225,8 @@ class Bank:
         run, first = self.run[:, j].copy(), self.first[:, j].copy()
         followers = self.weight * (run == 0)
         followed = np.average(right, weights=followers) if followers.any() else BROAD / math.sqrt(square[self.lead])
-        longest = np.where(abs(self.e - first) < hypotheses.FLAT * abs(first), hypotheses.LONGEST_GLITCH, HELD)
+        switched = abs(abs(first) - self.vain[j]) < FLAT * self.vain[j]  # of the last move's size
+        longest = np.where((abs(self.e - first) < FLAT * abs(first)) & ~switched, hypotheses.LONGEST_GLITCH, HELD)
         rate = (self.glitches[:, j] + hypotheses.GLITCHES) / (self.seen + HEAD_START)
         chance = np.where(run > 0, hypotheses.GOES_ON * (run < longest), rate) * far * (LANE != STEP)
         right, wrong = (1 - chance) * right, chance * np.where(run > 0, followed, BROAD / np.sqrt(square))
@@ -234,7 +236,8 @@ class Bank:
         like_a_move = error < hypotheses.LIKE * move and (error**2 > move * glitch) == (move > glitch)
         refusing = ~taken & (run <= waited)  # a move that the answer has followed is not taken back
         doubted = after[refusing].sum() > (1 - DOUBT if like_a_move else DOUBT) * after.sum()
-        self.doubted[j], self.held[j] = (waited + 1) * doubted, doubted and waited < max(self.longest[j], HELD)
+        limit = max(self.longest[j] * (error < hypotheses.LIKE * glitch), HELD)
+        self.doubted[j], self.held[j] = (waited + 1) * doubted, doubted and waited < limit
         agreeing = self.agreeing & (refusing if self.held[j] else taken)
         self.agreeing = agreeing if after[agreeing].any() else taken
         if doubted and not waited:

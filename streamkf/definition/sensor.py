@@ -2,7 +2,7 @@
 
 import math
 
-from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY, STUCK
+from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY, STRIDES, STUCK
 
 
 class Sensor:
@@ -13,21 +13,23 @@ class Sensor:
         self.quantum, self.ticks = math.inf, 0  # the smallest change, and how often it has come
         self.run = self.before = self.moving = 0  # repeats in a row, those before them, and changes in a row
         self.longest = 0  # the longest run that has ended
-        self.repeats = self.polled = self.hold = 0.0
+        self.repeats = self.polled = self.hold = self.stride = 0.0
         self.leapt = self.rose = self.noisy = False
 
-    def is_new(self, y: float, variance: float) -> bool:
+    def is_new(self, y: float, expected: float, variance: float) -> bool:
         """Take a reading, and tell whether it is a new measurement. `variance` is the sensor's, as far as known."""
         step, self.last = y - self.last, y
         self.repeats += REPEAT_MEMORY * ((step == 0) - self.repeats)
         if step == 0:
             self.run, self.moving = self.run + 1, 0
             self.noisy = variance > self.quantum**2 if self.run == 1 else self.noisy
-            return not (self.polled > POLLED and self.run < self.hold + 1 and y == self.used)
+            near = abs(y - expected) < STRIDES * self.stride
+            return not (self.polled > POLLED and self.run < self.hold + 1 and y == self.used and near)
         self.longest = max(self.longest, self.run)
         brief = self.run if self.run < LONGEST_HOLD else 0
         periodic = brief > 0 and self.leapt and abs(brief - self.before) <= 1 + brief / 4
         self.polled += (periodic - self.polled) * 2 / LONGEST_HOLD
+        self.stride += (abs(step) - self.stride) * 2 / LONGEST_HOLD if math.isfinite(step) else 0.0
         self.hold = max(brief, (1 - 2 / LONGEST_HOLD) * self.hold)
         self.leapt = abs(step) > LEAP * self.quantum
         if abs(step) <= LEAP * self.quantum:

@@ -84,7 +84,7 @@ def _bank(f: Memory, block: Block, dtype: type[np.floating[Any]]) -> Struct:
 
 
 def _channel(f: Memory, block: Block, j: int) -> Struct:
-    names = "last", "quantum", "ticks", "run", "before", "longest", "moving", "repeats", "polled", "hold"
+    names = "last", "quantum", "ticks", "run", "before", "longest", "moving", "repeats", "polled", "hold", "stride"
     flags = "leapt", "rose", "noisy"
     channel = block.plant.channels[j]
     sensor = {name: getattr(f.readings, name)[channel] for name in names + flags}

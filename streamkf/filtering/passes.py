@@ -66,6 +66,7 @@ class Passes:
         f.system.still[:] = False  # angles stay unwound
         for block in f.children():
             block.smoother.factor, block.smoother.fading = 1.0, f.settings.fading
+            block.smoother.watched = f.settings.learns_gain and f.settings.learns_cov and not block.plant.bounded
         rounds, answers = min(math.ceil(LEARNED / len(self._rows)), PASSES), np.empty((self._piece, self._answer))
         if any(len(block.filters.x) > len(block.plant.states) for block in f.children()):
             rounds *= len(self._rows) >= LEARNED  # at its likeliest, a lasting error takes a short log's signal
@@ -222,16 +223,16 @@ class Passes:
         s.placed[:], pieces[0][0, RESTARTED], block.transition.periods = True, fresh.progress.lost, 0.0
         if not s.origin.any():
             _find_origin(block, pieces)
-        width, s.freedom = 2 * n * (n + 2) + 1, 0.0
+        width, s.freedom, s.strain = 2 * n * (n + 2) + 1, 0.0, 0.0
         size = max(PIECE // width, 1)
         pieces[:] = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
         room, starts = np.empty((max(map(len, pieces)), width)), []
         for notes in pieces:
-            starts.append((s.x.copy(), s.P.copy(), s.placed.copy()))
+            starts.append((s.x.copy(), s.P.copy(), s.placed.copy(), s.strain.copy()))
             _ask(f, block, FORWARD, notes, room if notes is pieces[-1] else room[:0])
         s.xs[:], s.Ps[:], last = s.x, s.P, True
         while pieces:
-            notes, (s.x[:], s.P[:], s.placed[:]) = pieces.pop(), starts.pop()
+            notes, (s.x[:], s.P[:], s.placed[:], s.strain[:]) = pieces.pop(), starts.pop()
             if not last:
                 _ask(f, block, FORWARD, notes, room)
             rows = slice(spare_first and not pieces, len(notes))

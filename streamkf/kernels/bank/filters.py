@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 SCALE_MEMORY = 70.0  # readings. The gain does not depend on the scale, so a short memory costs nothing.
-SLACK = 0.65  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
+SLACK = 0.8  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
 WILDEST = 1e200  # the largest squared error, in variances
 
 

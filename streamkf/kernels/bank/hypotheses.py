@@ -19,7 +19,7 @@ from streamkf.kernels.bank.ladder import STEP, fresh_chances, is_free, tails
 from streamkf.kernels.bank.sizes import DIFFUSE, expected_size, resize
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, minimum, sqrt, total, where
+from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, maximum, minimum, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -31,9 +31,9 @@ HEAD_START = 300.0  # samples that the prior rates of glitches and of switches a
 GLITCHES = 0.5  # in those samples
 GOES_ON = 0.8  # the chance that a glitch lasts one more reading
 DOUBT = 0.06  # the chance of a glitch that holds a reading back: to follow one costs more than to wait
-LIKE = 16.0  # after two moves were held back in vain, moves of up to this many times their size are believed
+LIKE = 16.0  # what the stream's moves or glitches have shown holds for errors of up to this many times their size
 HELD = 2.0  # readings in a row, which is the promise
-LONGEST_GLITCH = 8.0  # readings, for a glitch that keeps its value,
+LONGEST_GLITCH = 8.0  # readings, for a glitch that is not of the last move's size, and keeps its value
 FLAT = 0.25  # to within this share of its first error. A short real pulse does not.
 ABRUPT = 30.0  # the likelihood ratio by which a reading shows that a glitch has ended, and no pulse died away
 NO_MODEL = BROAD / 5  # its density, times the change: low enough that a bank which is only mistuned goes on learning
@@ -87,6 +87,11 @@ def _is_like_a_move(weights: Weights, j: int, error: float) -> bool:
     return bool(error < LIKE * move and (error * error > move * glitch) == (move > glitch))
 
 
+@inlined
+def _is_about(value: Lanes, target: Lanes) -> Lanes:
+    return (value - target) * (value - target) < FLAT**2 * target * target
+
+
 @kernel
 def revise(f: Memory, block: Block) -> None:
     """After a sample's last reading, side with the likeliest filter if later channels have shown the answer wrong."""
@@ -129,7 +134,8 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
         followed = total(followers * right) / total(followers)
     else:  # with several channels, the mixing may have replaced them all
         followed = BROAD / math.sqrt(lane(square, weights.lead))
-    longest = where((filters.e - first) * (filters.e - first) < FLAT**2 * first * first, LONGEST_GLITCH, HELD)
+    longest = where(_is_about(filters.e, first), LONGEST_GLITCH, HELD)
+    longest = where(_is_about(maximum(first, 0.0 - first), weights.vain[j]), HELD, longest)  # as a switch's short pulse
     rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
     chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)
     chance = put(where(ratio > NEAR**2, chance, 0.0), STEP, 0.0)  # so that some filter always takes the reading
@@ -142,7 +148,8 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     refusing = where(run > waited, 0.0, 1.0 - taken)  # a move that the answer has followed is not taken back
     doubted = total(after * refusing) > (1 - DOUBT if _is_like_a_move(weights, j, error) else DOUBT) * total(after)
     weights.doubted[j] = (waited + 1) * doubted
-    holds = weights.held[j] = doubted and waited < max(weights.longest[j], HELD)
+    limit = max(weights.longest[j] * (error < LIKE * weights.glitch[j]), HELD)
+    holds = weights.held[j] = doubted and waited < limit
     agreeing = weights.agreeing * (refusing if holds else taken)
     weights.agreeing = agreeing if total(agreeing * after) > 0 else taken
     if doubted and not waited:

@@ -24,7 +24,10 @@ class Lower(lowering.Lower):  # type: ignore[misc]
 
     def _find_singly_assigned_variable(self) -> None:
         """A variable needs no place in memory if its one assignment comes before every use."""
-        uses, before = analysis.compute_use_defs(self.blocks), analysis.compute_cfg_from_blocks(self.blocks).dominators()
+        uses, before = (
+            analysis.compute_use_defs(self.blocks),
+            analysis.compute_cfg_from_blocks(self.blocks).dominators(),
+        )
         homes = {name: label for label, names in uses.defmap.items() for name in names}
         assigned = Counter(each.target.name for block in self.blocks.values() for each in block.find_insts(Assign))
         once = {name for name, count in assigned.items() if count == 1}
@@ -85,7 +88,9 @@ class Lower(lowering.Lower):  # type: ignore[misc]
             value = array_parts(self.context, builder, array, self.loadvar(given[0].name))[1][0]
         elif function is range and kind == types.range_state64_type:
             ends = [self._cast_var(each, types.int64) for each in given]
-            value = _struct(builder, self.context.get_value_type(kind), [_WORD(0)] * (len(ends) == 1) + ends + [_WORD(1)])
+            value = _struct(
+                builder, self.context.get_value_type(kind), [_WORD(0)] * (len(ends) == 1) + ends + [_WORD(1)]
+            )
         elif function in EXTREMES and len(given) > 1:
             compare = self.context.get_function(EXTREMES[function], types.boolean(kind, kind))
             value, *others = (self._cast_var(each, kind) for each in given)

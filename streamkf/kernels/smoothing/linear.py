@@ -30,6 +30,7 @@ from streamkf.kernels.bank.transition import double, set_transition
 from streamkf.kernels.bank.update import FADED, LARGEST_STATE, STILL_VAGUE, VAGUEST
 from streamkf.kernels.compiler.jit import forked_with_room, inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, padded, real, whole
+from streamkf.kernels.learning.sentinel import ALERT
 from streamkf.kernels.nonlinear.sensors import FINEST
 from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, PERIODS, READING, RESTARTED, ROW, VAGUE, channel_at
 from streamkf.kernels.tracking.readings import SMALLEST
@@ -38,18 +39,21 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 DIFFUSE = 1e4
+STRAINED = 3 * ALERT**2  # the strain at which P is widened, which takes five readings at least
 
 
 class Smoother(Record):
     """One block's estimates, and scratch."""
 
     factor: float = real()  # on the noted q
+    watched: int = whole()  # the notes are a bank's, and may not hold together
     fading: float = real()  # as in the banks
     freedom: float = real()  # the sum of h Pˢ hᵀ / R: the number of parameters that the estimates amount to
     origin: Array = real("s")  # the mean of a vague start
     x: Array = padded("s")
     P: Array = padded("s", "s")
     placed: Wholes = whole("traced_m")  # the channel has had a reading since the state started
+    strain: Array = real("traced_m")  # a CUSUM of each channel's squared errors, beyond two deviations
     xs: Array = padded("s")
     Ps: Array = padded("s", "s")
     At: Array = padded("s", "s")  # over all the time between two samples
@@ -76,6 +80,8 @@ def go_forward(block: Block, notes: Array, tape: Array) -> None:
         for j in range(len(s.placed)):
             if noted[channel_at(block, j) + LEAP] > 0:
                 _allow_jump(block, j, noted[channel_at(block, j) :])
+        for j in range(len(s.placed) * s.watched):
+            _keep_up(s, j, noted[channel_at(block, j) :])
         for i in range(n * block.plant.nonlinear):  # so that rounding leaves P positive
             s.Q[i, i], s.P[i, i] = s.Q[i, i] + FINEST * s.P[i, i], (1 + FINEST) * s.P[i, i]
         if len(tape):
@@ -231,6 +237,23 @@ def _allow_jump(block: Block, j: int, channel: Array) -> None:
         for k in range(len(s.x)):
             more = s.v[i] * s.v[k] * min(variance, most)
             s.Q[i, k], s.P[i, k] = s.Q[i, k] + more, s.P[i, k] + more
+
+
+@inlined
+def _keep_up(s: Smoother, j: int, channel: Array) -> None:
+    """Widen P once the readings have left the estimate behind.
+
+    The notes are a mean over histories, and can leave this filter sure of a rate that none of those had.
+    """
+    if s.placed[j] and _is_used(channel):
+        h = channel[ROW:]
+        transform(s.v, h, s.P)
+        explained, square = max(dot(s.v, h), SMALLEST**2), (channel[READING] - dot(s.x, h)) ** 2
+        s.strain[j] = max(s.strain[j] + min(s.factor * square / (explained + channel[NOISE]), ALERT**2) - ALERT, 0.0)
+        if s.strain[j] > STRAINED:
+            s.strain[j] = 0.0
+            add(s.Q, s.Q, square / explained, s.P)
+            assign(s.P, 1 + square / explained, s.P)
 
 
 @inlined

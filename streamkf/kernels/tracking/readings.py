@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.ladder import sensor_variance
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, child, real, whole
@@ -26,6 +27,7 @@ REPEAT_MEMORY = 1 / 200
 BLINK = 8  # readings of zero for which a counter may only have blinked
 LEAP = 1.5  # quanta: a larger change is more than a tick
 POLLED = 0.3  # the share of leaps that are repeated, from which repeats are no new readings
+STRIDES = 6.0  # usual changes that the estimate may drift from such a repeat. One with a dead band looks much alike.
 LONGEST_HOLD = 32  # repeats; a longer run is a rest
 
 
@@ -44,6 +46,7 @@ class Readings(Record):
     before: Array = real("m")  # the run before this
     polled: Array = real("m")  # the recent share of larger changes that were repeated about as often as that
     hold: Array = real("m")  # the longest run lately, which for such a sensor is its own period
+    stride: Array = real("m")  # the usual size of a change
     stale: Wholes = whole("m")  # the reading in hand is the last measurement over again
     noisy: Wholes = whole("m")  # when the run began, the noise was larger than the quantum
     longest: Array = real("m")  # the longest run that has ended
@@ -89,6 +92,7 @@ def _note_change(f: Memory, j: int, step: float) -> None:
     periodic = brief > 0 and readings.leapt[j] != 0 and abs(brief - readings.before[j]) <= 1 + brief / 4
     readings.before[j] = run
     readings.polled[j] += (periodic - readings.polled[j]) * (2 / LONGEST_HOLD) + SMALLEST
+    readings.stride[j] += (change - readings.stride[j]) * (2 / LONGEST_HOLD) if change < math.inf else 0.0
     readings.hold[j] = max(brief, (1 - 2 / LONGEST_HOLD) * readings.hold[j]) + SMALLEST
     readings.longest[j], readings.moving[j] = max(readings.longest[j], run), readings.moving[j] + 1
     readings.run[j], readings.surprise[j], readings.stuck[j] = 0.0, 0.0, False
@@ -103,12 +107,14 @@ def _note_change(f: Memory, j: int, step: float) -> None:
 @kernel
 def _note_repeat(f: Memory, j: int) -> None:
     """A sensor that leaps and then repeats is polled faster than it measures. One that creeps is only coarse."""
-    readings = f.readings
+    readings, work, x = f.readings, f.work, f.track.x
     readings.surprise[j] -= math.log(max(readings.repeats[j], COARSE))
     readings.run[j], readings.moving[j] = readings.run[j] + 1, 0.0
     if readings.polled[j] > POLLED and readings.run[j] < readings.hold[j] + 1:
-        readings.stale[j] = f.settings.laddered != 0 and readings.level[j] == f.work.y[j]
-        f.work.present[j] = not readings.stale[j]
+        expected = dot(work.H[j], x) + work.offset[j] if work.own_H else dot(f.system.H[j], x)
+        near = abs(work.y[j] - expected) < STRIDES * readings.stride[j]
+        readings.stale[j] = f.settings.laddered != 0 and readings.level[j] == work.y[j] and near
+        work.present[j] = not readings.stale[j]
     if readings.run[j] == 1:
         readings.noisy[j] = _sensor_variance(f, j) > readings.quantum[j] ** 2 and not f.settings.counter[j]
     elif readings.noisy[j] and readings.run[j] > STUCK + 2 * readings.longest[j] and not readings.stuck[j]:
