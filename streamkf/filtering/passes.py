@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.core.structure import samples_at_once
 from streamkf.filtering import setup
+from streamkf.filtering.wandering import walk_variance
 from streamkf.kernels.advance import REJECTED, advance
-from streamkf.kernels.bank.ladder import CALM
+from streamkf.kernels.bank.ladder import CALM, WALK_NOISE
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.memory import Block, Memory
@@ -86,7 +87,7 @@ class Passes:
                 block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
             )
             # A lasting error would foretell itself, so that is not cross-validated.
-            if f.settings.learns_gain and len(block.filters.x) == len(states):
+            if not _follow_walk(block, notes) and f.settings.learns_gain and len(block.filters.x) == len(states):
                 self._lower_noise(f, block, _spread_sample(notes))
             self._write(f, block, notes, state, variance)
             for i in states[: len(states) * f.settings.learns_gain]:
@@ -244,6 +245,24 @@ class Passes:
 def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> None:
     f.work.request, f.work.argument = request, block.plant.number
     retrace.load()(f.buffer, given, out)
+
+
+def _follow_walk(block: Block, pieces: list[Array]) -> bool:
+    """If no noise shows in a block's one channel, rewrite its notes as the walk filter's, and return True."""
+    plant, errors = block.plant, len(block.filters.x) - len(block.plant.states)
+    if not (block.smoother.watched and plant.lasting and len(plant.channels) == 1) or len(plant.Bt):
+        return False
+    if plant.regression or plant.nonlinear:
+        return False
+    channels = [_channels(block, notes)[:, 0] for notes in pieces]
+    y = np.concatenate([each[np.isfinite(each[:, READING] + each[:, NOISE]), READING] for each in channels])
+    if not (variance := walk_variance(y)):
+        return False
+    for notes, channel in zip(pieces, channels, strict=True):
+        channel[:, LEAP] = np.maximum(channel[:, LEAP], variance) * np.isfinite(channel[:, READING])
+        channel[:, NOISE] *= WALK_NOISE
+        notes[:, notes.shape[1] - errors :] *= WALK_NOISE
+    return True
 
 
 def _spread_sample(pieces: list[Array]) -> list[Array]:
