@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from benchmarks import scenes
 from benchmarks.cases import CV, SPRING
@@ -14,6 +15,8 @@ from benchmarks.scenes import SCENES
 from benchmarks.yardsticks import draw, every_tuning, integrators, rms, told
 from streamkf import AdaptiveFilter, InputError, Model, smooth
 from streamkf.filtering import passes
+from streamkf.filtering.wandering import walk_variance
+from streamkf.kernels.smoothing.trace import LEAP
 from tests.filter.rig import optimum, stream
 
 MODEL = Model.constant_velocity(0.1)
@@ -124,6 +127,34 @@ def test_no_reading_is_lost_where_the_learning_starts_again(seed):
     result = smooth(Model.random_walk(), np.round(x))
     assert not result.outliers.any()
     assert abs(result.state[:, 0] - x).max() < 0.1 * np.diff(x).max()
+
+
+@pytest.mark.parametrize("model", [Model.random_walk(), Model.constant_velocity(1.0)])
+@pytest.mark.parametrize("memory", [0.0, 0.8])
+def test_a_walk_in_which_no_noise_shows_is_left_as_it_is(model, memory):
+    for rng in map(np.random.default_rng, range(6)):
+        x = 100 * rng.normal(size=2000).cumsum()
+        y = x + lfilter([(1 - memory**2) ** 0.5], [1, -memory], rng.normal(size=2000))
+        assert rms(smooth(model, y, correlated=memory > 0).state[:, 0] - x) < 1.5 * rms(y - x)
+
+
+def test_a_walk_is_told_from_lasting_error_and_from_a_noisy_walk():
+    for rng in map(np.random.default_rng, range(20)):
+        steps = 3 * rng.normal(size=2000)
+        assert walk_variance(steps.cumsum()) == pytest.approx(9, rel=0.15)
+        assert walk_variance(lfilter([1], [1, -0.9], steps)) == 0
+        assert walk_variance(rng.normal(steps.cumsum(), 3)) == 0
+
+
+def test_it_keeps_near_the_readings_though_its_notes_allow_no_motion(monkeypatch):
+    def stiffened(self, f, block, notes, *out):
+        for piece in notes:
+            piece[:, -1], passes._channels(block, piece)[..., LEAP] = 0.0, 0.0
+        write(self, f, block, notes, *out)
+
+    write, x = passes.Passes._write, 300 * np.sin(np.arange(2000) / 200)
+    monkeypatch.setattr(passes.Passes, "_write", stiffened)
+    assert abs(smooth(MODEL, np.random.default_rng(0).normal(x)).state[:, 0] - x).max() < 0.1 * x.max()
 
 
 def test_angles_stay_in_the_range_of_the_readings():

@@ -59,6 +59,23 @@ def test_consecutive_seeds_pair_every_signal_with_every_sensor():
     assert np.gcd(len(SIGNALS), len(SENSORS)) == 1
 
 
+@pytest.mark.parametrize("seed", [1056, 1128, 1200, 1356, 1488, 1680])
+def test_a_switch_is_not_held_back_for_its_own_short_pulses_or_for_small_glitches(seed):
+    stream = draw_stream(seed)
+    live = stream.follow()
+    assert stream.kinds["signal"] == "relay"
+    assert gauntlet.harm(stream, live, gauntlet.scored_rows(stream, live)) < 1
+    assert gauntlet.harm(stream, stream.smooth(), gauntlet.scored_rows(stream)) < 1
+
+
+@pytest.mark.parametrize("seed", [6378, 8985, 10426, 14320])
+def test_the_estimate_does_not_coast_far_where_a_dead_band_passes_for_polling(seed):
+    stream = draw_stream(seed)
+    live = stream.follow()
+    assert stream.kinds["sensor"] == "deadband"
+    assert gauntlet.harm(stream, live, gauntlet.scored_rows(stream, live)) <= 1.5
+
+
 def test_only_the_first_two_of_a_run_of_outliers_are_excused():
     assert gauntlet.excused(np.array([1, 0, 1, 1, 1, 1, 0, 1], bool)).tolist() == [1, 0, 1, 1, 0, 0, 0, 1]
 
