@@ -10,7 +10,7 @@ from streamkf.core.arrays import Array
 
 FEWEST = 1000  # readings. In fewer, noise that is well worth removing could hide.
 MOST = 50_000  # readings that are looked at, from the start
-SPAN = 64  # readings over which a walk spreads at least half as it should. Error that lasts does not.
+SPAN = 32  # readings over which a walk spreads at least half as it should. Error that lasts does not.
 LAGS = 16
 PATTERNED = 39.3  # χ² with that many degrees of freedom, which a true walk exceeds once in 1,000
 
