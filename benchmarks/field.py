@@ -33,7 +33,7 @@ SWITCHES = {
     "the loud filter": {"closed": [ladder.LOUD]},
     "the step filter": {"closed": [ladder.STEP]},
     "the walk filter": {"closed": [ladder.WALK]},
-    "the burst filter": {"closed": [ladder.BURST]},
+    "the surge filter": {"closed": [ladder.SURGE]},
     "the rungs, by `ladder=False`": {"options": {"ladder": False}},
     "glitches, by `gate=False`": {"options": {"gate": False}},
     "the sentinel": {"settings": {"crowding": 1e9}},

@@ -15,7 +15,7 @@ from streamkf.definition.plant import Plant
 from streamkf.definition.sensor import Sensor
 from streamkf.kernels.bank import adoption, filters, hypotheses, ladder, mixing, sizes, update
 from streamkf.kernels.bank.hypotheses import BROAD, DOUBT, FLAT, HEAD_START, HELD
-from streamkf.kernels.bank.ladder import BURST, CALM, FIRST_RUNG, LOUD, STEP, WALK
+from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, LOUD, STEP, SURGE, WALK
 from streamkf.kernels.learning import scoring
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
 
@@ -73,7 +73,7 @@ class Bank:
             expected = self.answer @ self.x[:, : self.d] @ plant.H[j]
             new += [j] * self.sensors[j].is_new(y[j], expected, known * self.noise.r[j] / self.precision[self.lead])
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)
-        self.burst = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
+        self.surge = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
         if weighed := any([self._take(j, y[j]) for j in new]):  # noqa: C419 (every reading must be taken)
             if self.m > 1 and self.weight[self.agreeing].sum() < DOUBT:
                 self._revise(new)
@@ -273,10 +273,10 @@ class Bank:
         more = np.where(LANE == LOUD, wanted, np.minimum(wanted, sizes.DIFFUSE * R))
         self.x += np.outer(R * WHITE * (1 / (self.F + more) - 1 / (self.F + wanted)) * self.e, rest)
         Q = np.tensordot(self.noise.rungs[-1, :g], self.U[:g], 1)
-        share, shown = only(BURST) + only(WALK, sizes.DRIFT * self.haste), h @ Q @ h
+        share, shown = only(SURGE) + only(WALK, sizes.DRIFT * self.haste), h @ Q @ h
         extra = np.multiply.outer(more * (1 - share), np.outer(rest, rest)) + np.multiply.outer(more * share, Q / shown)
         self.P, self.PH, self.F = self.P + extra, self.PH + extra @ h, self.F + more + only(LOUD, loud - R)
-        self.burst, self.walk = self.burst + more[self.lead] / shown, self.walk + more[WALK]
+        self.surge, self.walk = self.surge + more[self.lead] / shown, self.walk + more[WALK]
 
     def _size_up(self, j: int) -> None:
         """Scale a later channel's noise by the mean of its first squared innovations."""
@@ -346,7 +346,7 @@ class Bank:
 
     def _has_outlasted_calm(self) -> bool:
         plant, lead, recent = self.plant, self.lead, self.recent
-        first = STEP if not plant.lasting else WALK if plant.walks else BURST
+        first = STEP if not plant.lasting else WALK if plant.walks else SURGE
         if lead < first or (FREE[lead] and recent[lead] < 0.5 * (self.adopted or plant.lasting)):
             return False
         if not self.adopted:
@@ -362,7 +362,7 @@ class Bank:
             shown = (plant.H[0] @ plant.G) ** 2 * (plant.role == ladder.INTEGRATING)
             return np.asarray(self.walk / np.where(shown, shown, math.inf))
         if FREE[self.lead]:
-            return np.asarray(q[-1] * max(self.burst, not plant.lasting))
+            return np.asarray(q[-1] * max(self.surge, not plant.lasting))
         return np.asarray((share @ q**0.25 / share.sum()) ** 4)
 
     def _set_rates(self) -> None:
@@ -371,14 +371,14 @@ class Bank:
         free = ENTRIES * (plant.lasting or np.where(LANE == LOUD, 1.0, mixing.STATIONARY) * (LANE != WALK))
         free *= (LANE == STEP) | (plant.most is None)
         longest = mixing.REST if plant.lasting else mixing.MANOEUVRE
-        spell = np.where(FREE & (plant.lasting | (LANE != BURST)), SPELL, np.where(slower, longest, mixing.MANOEUVRE))
+        spell = np.where(FREE & (plant.lasting | (LANE != SURGE)), SPELL, np.where(slower, longest, mixing.MANOEUVRE))
         leaving = np.maximum(
             (np.diag(self.entries) + 1) / (np.diag(self.dwell) + spell), 1 / np.maximum(spell, longest)
         )
         if self.adopted:
             prior = np.where(slower, mixing.SLOWER, mixing.FASTER) * self._usable() + only(CALM, mixing.RETURNS)
             entering = (counted + free + prior) * (self.noise.nearest != LANE)
-            entering *= np.where(slower & (LANE != BURST), 1.0, self.haste)
+            entering *= np.where(slower & (LANE != SURGE), 1.0, self.haste)
             leaving[CALM] = entering.sum() / (self.dwell[CALM, CALM] + HEAD_START)
         else:  # the rungs contend as equals, and hardly switch
             entering = self._usable() * mixing.RETURNS / self._usable().sum() + free + counted * FREE

@@ -70,7 +70,7 @@ def _bank(f: Memory, block: Block, dtype: type[np.floating[Any]]) -> Struct:
         **{name: getattr(block.weights, name) for name in ("weight", "lead", "odds")},
         **{name: getattr(block.rates, name) for name in ("share", "answer", "entering", "leaving", "since")},
         **{name: getattr(block.tenure, name) for name in ("recent", "loud")},
-        **{name: getattr(block.sizes, name) for name in ("kept", "burst", "walk")},
+        **{name: getattr(block.sizes, name) for name in ("kept", "surge", "walk")},
         **{name: getattr(progress, name) for name in ("samples", "adopted", "lost")},
         "number": block.plant.number,
         "origin": origin,

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.bank.filters import copy_lane
 from streamkf.kernels.bank.ladder import (
-    BURST,
     CALM,
     FIRST_RUNG,
     INTEGRATING,
     LOUD,
     STEP,
+    SURGE,
     WALK,
     bandwidths,
     errors_last,
@@ -76,7 +76,7 @@ def adopt_if_due(f: Memory, block: Block) -> int:
 def _has_outlasted_calm(block: Block) -> bool:
     """A walk moves the level alone, so it takes over only where the model's own noise can do the same."""
     plant, recent, lead, adopted = block.plant, block.tenure.recent, block.weights.lead, block.progress.adopted
-    first = STEP if not plant.lasting else WALK if plant.walks else BURST
+    first = STEP if not plant.lasting else WALK if plant.walks else SURGE
     if lead < first or (lead < FIRST_RUNG and lane(recent, lead) < 0.5 * (adopted or plant.lasting)):
         return False
     if not adopted:
@@ -106,7 +106,7 @@ def _leading_noise(block: Block, source: int) -> float:
             shown += plant.H[0, i] * plant.Gt[source, i] * (plant.role[source] == INTEGRATING)
         return float(block.sizes.walk / shown**2) if shown != 0 else 0.0
     if lead < FIRST_RUNG:
-        return float(lane(q, LANES - 1) * max(block.sizes.burst, 1.0 - plant.lasting))
+        return float(lane(q, LANES - 1) * max(block.sizes.surge, 1.0 - plant.lasting))
     share = put(where(lane_numbers() < FIRST_RUNG, 0.0, block.rates.share), CALM, block.rates.share)
     return float(pooled(share * (1 / total(share)), sqrt(sqrt(q))) ** 4)  # a mean of bandwidths
 

@@ -58,7 +58,7 @@ class Scratch(Record):
     moved: Array = lanes("n")
     AP: Array = lanes("n", "n")
     mean: Array = padded("n")
-    burst: Array = padded("n", "n")
+    surge: Array = padded("n", "n")
     own: Lanes = lanes()  # the share of each filter that the last mixing kept,
     leavers: Lanes = lanes()  # and where the rest came from
     d_moved: Array = padded("n", "one")

@@ -26,7 +26,7 @@ from streamkf.kernels.compiler.simd import (
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
-CALM, LOUD, STEP, WALK, BURST, FIRST_RUNG = range(6)
+CALM, LOUD, STEP, WALK, SURGE, FIRST_RUNG = range(6)
 
 
 class Free(NamedTuple):
@@ -43,7 +43,7 @@ FREE = {
     LOUD: Free(0.07, 25.0, 0.02, 0.12, 8.0),  # the sensor's noise is another
     STEP: Free(0.08, 4.0, 0.25, 0.35, 4.0),  # the level jumps, or darts about
     WALK: Free(0.01, 1000.0, 0.005, 1 / 70, 140.0),  # the level wanders by more than the sensor's noise
-    BURST: Free(0.02, 8.0, 0.02, 0.2, 8.0),  # the model's own noise is beyond the fastest rung's
+    SURGE: Free(0.02, 8.0, 0.02, 0.2, 8.0),  # the model's own noise is beyond the fastest rung's
 }
 is_free = constant(float(k in FREE) for k in range(LANES))
 free_entries, free_spells, fresh_chances, paces, tails = (

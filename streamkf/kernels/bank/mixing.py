@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.bank.hypotheses import HEAD_START
 from streamkf.kernels.bank.ladder import (
-    BURST,
     CALM,
     LOUD,
     STEP,
+    SURGE,
     WALK,
     errors_last,
     free_entries,
@@ -102,8 +102,8 @@ def set_rates(f: Memory, block: Block) -> None:
     free = put(0.0, STEP, free) if block.plant.bounded else free
     longest = REST if block.plant.lasting else MANOEUVRE
     spell = where(is_free() > 0.0, free_spells(), where(slower, longest, MANOEUVRE))
-    if not block.plant.lasting:  # a burst is then only a further rung
-        spell = put(spell, BURST, MANOEUVRE)
+    if not block.plant.lasting:  # a surge is then only a further rung
+        spell = put(spell, SURGE, MANOEUVRE)
     leaving = maximum((stays + 1.0) / (spells + spell), 1 / maximum(spell, longest))
     if not block.progress.adopted:  # the rungs contend as equals, and hardly switch
         entering = usable_rungs(block) * (RETURNS / total(usable_rungs(block))) + free + entering * is_free()
@@ -112,7 +112,7 @@ def set_rates(f: Memory, block: Block) -> None:
     else:
         prior = put(where(slower, SLOWER, FASTER) * usable_rungs(block) * f.settings.laddered, CALM, RETURNS)
         entering = put(entering + free + prior, block.noise.nearest, 0.0)  # calm stands in for that rung
-        entering *= where(slower, put(1.0, BURST, haste(block)), haste(block))
+        entering *= where(slower, put(1.0, SURGE, haste(block)), haste(block))
         rates.entering = entering * (1 / total(entering))
         # A history that leaves calm may enter it again, which is no switch.
         calm = (total(put(entering, CALM, 0.0)) + SMALLEST) / (lane(spells, CALM) + HEAD_START)

@@ -3,7 +3,7 @@
     size ← kept (size + pace (e² - size)) + (1 - kept) (e² + F)        kept = P(the size was not drawn afresh)
 
 What a size has beyond the filter's own F goes, before the update, to the sensor's variance (loud), to the level (step
-and walk), or to the model's own sources of noise (burst). So motion may be any number of times the sensor's noise.
+and walk), or to the model's own sources of noise (surge). So motion may be any number of times the sensor's noise.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import put
 from streamkf.kernels.algebra.linalg import dot, transform
 from streamkf.kernels.bank.filters import WILDEST
-from streamkf.kernels.bank.ladder import BURST, LOUD, WALK, haste, is_free, paces
+from streamkf.kernels.bank.ladder import LOUD, SURGE, WALK, haste, is_free, paces
 from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, real
 from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane, maximum, minimum, packs, where
@@ -32,14 +32,14 @@ class Sizes(Record):
 
     louder: Array = real("m")  # loud's sensor variance, over calm's
     kept: float = real()  # the chance that its size is still the one before
-    burst: float = real()  # the process noise that would explain the leader's size, over the fastest rung's
+    surge: float = real()  # the process noise that would explain the leader's size, over the fastest rung's
     walk: float = real()  # the variance that walk added to the level
 
 
 @inlined
 def start_sizes(block: Block) -> None:
     """Begin a sample."""
-    block.sizes.burst = block.sizes.walk = 0.0
+    block.sizes.surge = block.sizes.walk = 0.0
 
 
 @inlined
@@ -54,7 +54,7 @@ def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
 @inlined
 def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept: Lanes, taken: Lanes) -> None:
     """Learn the sizes from a reading's `square`, and widen P, P hᵀ and F to match them."""
-    filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.burst
+    filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.surge
     U = block.transition.U
     free, before = is_free() * taken * (not block.plant.bounded), filters.size[j]
     learned = kept * (before + paces() * (square - before)) + (1.0 - kept) * (square + variance)
@@ -84,18 +84,18 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     transform(work.mean, h, Q)
     shown = dot(work.mean, h)
     drift = 1.0 if block.plant.nonlinear else DRIFT * haste(block)  # a nonlinear model has no level to walk
-    share = put(put(0.0, BURST, 1.0), WALK, drift) * (shown > 1 / WILDEST)
-    level, burst = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
-    block.sizes.burst += lane(more, block.weights.lead) / shown
+    share = put(put(0.0, SURGE, 1.0), WALK, drift) * (shown > 1 / WILDEST)
+    level, surge = more * (1.0 - share), more * share * (1 / max(shown, 1 / WILDEST))
+    block.sizes.surge += lane(more, block.weights.lead) / shown
     block.sizes.walk += lane(more, WALK)
     filters.F += more + put(0.0, LOUD, loud - work.R)
     for i in range(len(h)):
         filters.x[i] += rest[i] * beyond
-        filters.PH[i] += rest[i] * level + work.mean[i] * burst
+        filters.PH[i] += rest[i] * level + work.mean[i] * surge
         for k in range(len(h)):
-            filters.P[i, k] += rest[i] * rest[k] * level + Q[i, k] * burst
+            filters.P[i, k] += rest[i] * rest[k] * level + Q[i, k] * surge
     if f.settings.traced:
         m = len(filters.run)
         filters.marks[m + j] = (wanted - more + level) / filters.precision
         filters.marks[2 * m + j] = put(block.plant.white, LOUD, loud / work.R)
-        filters.marks[3 * m] += burst
+        filters.marks[3 * m] += surge

@@ -289,7 +289,7 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
     if weighed and f.settings.judging:
         if f.readings.noisy[channel] and f.readings.run[channel] > HELD:  # no sign that the noise has fallen
             filters.square = maximum(filters.square, 1.0)
-        if block.transition.periods != (progress.span or 1.0):  # a burst has the shape of its noise
+        if block.transition.periods != (progress.span or 1.0):  # a surge has the shape of its noise
             set_transition(block, progress.span or 1.0)
         taken = weigh(f, block, j)
         progress.overflowed |= is_outdone(f, block, j, max(abs(y - progress.last[j]), step))

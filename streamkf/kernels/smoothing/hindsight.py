@@ -67,8 +67,8 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
             noise = channel[NOISE] * unit * math.exp(total(chosen * log(packs[MARKS + 2 * m + j])))
             channel[NOISE] = math.inf if total(chosen * packs[MARKS + j]) > 1 - DOUBT else noise
             channel[LEAP] = total(chosen * sqrt(packs[MARKS + m + j])) ** 2
-        burst = total(chosen * sqrt(packs[MARKS + 3 * m])) ** 2
+        surge = total(chosen * sqrt(packs[MARKS + 3 * m])) ** 2
         for source in range(len(block.filters.q)):
             q = packs[MARKS + 3 * m + 1 + source]
-            more = burst * lane(q, LANES - 1) * (source < len(block.plant.Gt))
+            more = surge * lane(q, LANES - 1) * (source < len(block.plant.Gt))
             out[channel_at(block, m) + source] = (total(chosen * sqrt(q)) ** 2 + more) * unit

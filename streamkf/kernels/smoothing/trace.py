@@ -3,7 +3,7 @@
 A block's trace is one row of numbers. Its head is filled in as the sample goes through, and its packs at the end.
 
     head    periods, restarted, vague, u, then for each channel [y, R, jump, h], then q
-    packs   own, leavers, precision, dof, then for all channels wrong, jumped and louder, then the burst, then q
+    packs   own, leavers, precision, dof, then for all channels wrong, jumped and louder, then the surge, then q
 
 For a nonlinear model, u goes on with the tangent: around, moved, Aᵀ, and each source's U.
 `hindsight.py` works out each `jump` and the head's q from the packs. The head alone is then the sample's notes.
