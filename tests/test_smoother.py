@@ -16,7 +16,7 @@ from benchmarks.yardsticks import draw, every_tuning, integrators, rms, told
 from streamkf import AdaptiveFilter, InputError, Model, smooth
 from streamkf.filtering import passes
 from streamkf.filtering.wandering import walk_variance
-from streamkf.kernels.smoothing.trace import LEAP
+from streamkf.kernels.smoothing.trace import LEAP, channel_notes
 from tests.filter.rig import optimum, stream
 
 MODEL = Model.constant_velocity(0.1)
@@ -149,7 +149,7 @@ def test_a_walk_is_told_from_lasting_error_and_from_a_noisy_walk():
 def test_it_keeps_near_the_readings_though_its_notes_allow_no_motion(monkeypatch):
     def stiffened(self, f, block, notes, *out):
         for piece in notes:
-            piece[:, -1], passes._channels(block, piece)[..., LEAP] = 0.0, 0.0
+            piece[:, -1], channel_notes(block, piece)[..., LEAP] = 0.0, 0.0
         write(self, f, block, notes, *out)
 
     write, x = passes.Passes._write, 300 * np.sin(np.arange(2000) / 200)

@@ -9,7 +9,6 @@ Only the notes are kept for the whole log. Traces and tapes are far wider, and a
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +16,14 @@ from numpy.typing import NDArray
 from streamkf.core.arrays import Array
 from streamkf.core.structure import samples_at_once
 from streamkf.filtering import setup
-from streamkf.filtering.wandering import walk_variance
+from streamkf.filtering.wandering import follow_walk
 from streamkf.kernels.advance import REJECTED, advance
-from streamkf.kernels.bank.ladder import CALM, WALK_NOISE
+from streamkf.kernels.bank.ladder import CALM
 from streamkf.kernels.learning.covariance import WARM_UP
 from streamkf.kernels.learning.scoring import YOUNG
 from streamkf.kernels.memory import Block, Memory
 from streamkf.kernels.retrace import BACKWARD, FORWARD, LOOK_BACK, retrace
-from streamkf.kernels.smoothing.trace import INPUTS, LEAP, NOISE, READING, RESTARTED, ROW, trace_sizes
+from streamkf.kernels.smoothing.trace import LEAP, NOISE, READING, RESTARTED, channel_notes, trace_sizes
 from streamkf.kernels.tracking.clock import AUTO, EXACT
 from streamkf.kernels.tracking.readings import SMALLEST
 
@@ -87,7 +86,7 @@ class Passes:
                 block.progress.scaled and self._readings(block) >= len(states) + 2 * f.settings.learns_cov
             )
             # A lasting error would foretell itself, so that is not cross-validated.
-            if not _follow_walk(block, notes) and f.settings.learns_gain and len(block.filters.x) == len(states):
+            if not follow_walk(block, notes) and f.settings.learns_gain and len(block.filters.x) == len(states):
                 self._lower_noise(f, block, _spread_sample(notes))
             self._write(f, block, notes, state, variance)
             for i in states[: len(states) * f.settings.learns_gain]:
@@ -117,7 +116,7 @@ class Passes:
 
         # Each miss comes in its own sensor variance. They are to count in the signal's units, or the
         # stretches in which the estimate is the reading would decide for all.
-        variances = np.concatenate([_channels(block, each)[..., NOISE] for each in notes])
+        variances = np.concatenate([channel_notes(block, each)[..., NOISE] for each in notes])
         noise = np.where(np.isfinite(variances) & (variances > 0), variances, math.inf).min(axis=1, initial=math.inf)
         noise = np.where(np.isfinite(noise), noise, 0.0)
         noise /= noise.max(initial=0.0) or 1.0
@@ -187,7 +186,7 @@ class Passes:
 
     def _look_ahead(self, f: Memory, block: Block, notes: Array, end: int) -> tuple[float, Array, Array]:
         """Return the log of the doubt, x and P at the first sample, by the samples from `end` on."""
-        channels, q, s = _channels(block, notes), slice(-len(block.filters.q), None), block.smoother
+        channels, q, s = channel_notes(block, notes), slice(-len(block.filters.q), None), block.smoother
         channels[:end, :, READING], channels[:end, :, LEAP], notes[:end, RESTARTED] = math.nan, 0.0, False
         notes[:end, q] = notes[end, q]
         for _ in self._follow(f, block, [notes], spare_first=True):
@@ -210,7 +209,7 @@ class Passes:
                 notes = np.empty((len(waiting), len(block.trace.head)))
                 _ask(f, block, LOOK_BACK, waiting, notes)
                 pieces[b] += [notes[:count].copy()] * (count > 0)
-                read, own = _channels(block, notes[:count]), block.plant.channels
+                read, own = channel_notes(block, notes[:count]), block.plant.channels
                 outliers[:, own] = np.where(
                     np.isnan(read[..., READING]), outliers[:, own], read[..., NOISE] == math.inf
                 )
@@ -224,7 +223,7 @@ class Passes:
         s.placed[:], pieces[0][0, RESTARTED], block.transition.periods = True, fresh.progress.lost, 0.0
         if not s.origin.any():
             _find_origin(block, pieces)
-        width, s.freedom, s.strain = 2 * n * (n + 2) + 1, 0.0, 0.0
+        width, s.freedom, s.strain[:] = 2 * n * (n + 2) + 1, 0.0, 0.0
         size = max(PIECE // width, 1)
         pieces[:] = [notes[start : start + size] for notes in pieces for start in range(0, len(notes), size)]
         room, starts = np.empty((max(map(len, pieces)), width)), []
@@ -247,24 +246,6 @@ def _ask(f: Memory, block: Block, request: int, given: Array, out: Array) -> Non
     retrace.load()(f.buffer, given, out)
 
 
-def _follow_walk(block: Block, pieces: list[Array]) -> bool:
-    """If no noise shows in a block's one channel, rewrite its notes as the walk filter's, and return True."""
-    plant, errors = block.plant, len(block.filters.x) - len(block.plant.states)
-    if not (block.smoother.watched and plant.lasting and len(plant.channels) == 1) or len(plant.Bt):
-        return False
-    if plant.regression or plant.nonlinear:
-        return False
-    channels = [_channels(block, notes)[:, 0] for notes in pieces]
-    y = np.concatenate([each[np.isfinite(each[:, READING] + each[:, NOISE]), READING] for each in channels])
-    if not (variance := walk_variance(y)):
-        return False
-    for notes, channel in zip(pieces, channels, strict=True):
-        channel[:, LEAP] = np.maximum(channel[:, LEAP], variance) * np.isfinite(channel[:, READING])
-        channel[:, NOISE] *= WALK_NOISE
-        notes[:, notes.shape[1] - errors :] *= WALK_NOISE
-    return True
-
-
 def _spread_sample(pieces: list[Array]) -> list[Array]:
     """Return the notes to cross-validate: all of a short log, and stretches from all over a long one."""
     step, size = math.ceil(sum(map(len, pieces)) / math.prod(VALIDATED)), VALIDATED[1]
@@ -277,18 +258,12 @@ def _spread_sample(pieces: list[Array]) -> list[Array]:
     return chosen
 
 
-def _channels(block: Block, notes: Array) -> Any:
-    """Return a view of the notes as (samples, channels, a channel's notes)."""
-    m, size = len(block.plant.channels), ROW + len(block.filters.x)
-    return notes[:, INPUTS + len(block.plant.Bt) :][:, : m * size].reshape(len(notes), m, size)
-
-
 def _find_origin(block: Block, pieces: list[Array]) -> None:
     """Centre the vague start on the first readings, which may be any number of deviations from zero."""
     origin = block.smoother.origin[: len(block.plant.states)]
     for j, (h, rest) in enumerate(zip(block.plant.H, block.plant.rest, strict=True)):
         for notes in pieces:
-            channel = _channels(block, notes)[:, j]
+            channel = channel_notes(block, notes)[:, j]
             if (used := np.isfinite(channel[:, READING] + channel[:, NOISE])).any():
                 origin += rest * (channel[used.argmax(), READING] - h @ origin) * (not block.plant.regression)
                 break

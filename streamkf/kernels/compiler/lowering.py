@@ -33,7 +33,8 @@ class Lower(lowering.Lower):  # type: ignore[misc]
         once = {name for name, count in assigned.items() if count == 1}
         for label, names in uses.usemap.items():
             once -= {name for name in names & once if not (homes[name] < label and homes[name] in before[label])}
-        self._singly_assigned_vars, self._blk_local_varmap = once, {}
+        self._singly_assigned_vars = once
+        self._blk_local_varmap: dict[str, Any] = {}
 
     def storevar(self, value: Any, name: str, argidx: int | None = None) -> None:
         if name in self._singly_assigned_vars:

@@ -41,6 +41,12 @@ def trace_sizes(n: int, m: int, p: int, k: int) -> tuple[int, int]:
     return head, head + LANES * (MARKS + 3 * m + 1 + k)
 
 
+def channel_notes(block: Block, notes: Array) -> Array:
+    """Return a view of the notes as (samples, channels, a channel's notes)."""
+    m, size = len(block.plant.channels), ROW + len(block.filters.x)
+    return notes[:, INPUTS + len(block.plant.Bt) :][:, : m * size].reshape(len(notes), m, size)
+
+
 def tangent_width(d: int, g: int) -> int:
     """Return how many numbers a nonlinear model's tangent takes."""
     return d * (2 + d + g * d)
