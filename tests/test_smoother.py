@@ -157,6 +157,12 @@ def test_it_keeps_near_the_readings_though_its_notes_allow_no_motion(monkeypatch
     assert abs(smooth(MODEL, np.random.default_rng(0).normal(x)).state[:, 0] - x).max() < 0.1 * x.max()
 
 
+def test_spells_of_louder_noise_are_smoothed_away():
+    (make,) = (make for cases in SCENES.values() for name, make in cases.items() if "loud in spells" in name)
+    runs = [make(np.random.default_rng(seed)) for seed in range(5)]
+    assert np.median([run.ratio(smooth(run.model, run.y, **run.samples).state) for run in runs]) < 0.75
+
+
 def test_angles_stay_in_the_range_of_the_readings():
     scene = scenes.turning(np.random.default_rng(0))
     assert 179 < np.abs(smooth(scene.model, scene.y, wrap=360).state[:, 0]).max() <= 180

@@ -269,3 +269,10 @@ def test_the_plain_header_says_what_it_leaves_behind(jump, options, said):
     notes = streamkf("export-c run.skf").err
     assert said in notes if said else "--learn" not in notes
     assert streamkf("export-c run.skf --learn").err == ""
+
+
+def test_a_covariance_that_rounding_has_left_negative_gives_no_absurd_estimate(monkeypatch):
+    """This is the start of the benchmark's stream, in which one glitch does that."""
+    x, y = device.scene(10_000_000)
+    monkeypatch.setattr(device, "scene", lambda count: (x[:count], y[:count]))
+    assert device.through_wild_values(AdaptiveFilter(Model.constant_velocity(device.DT)), 440_000)[2].max() < 1

@@ -34,6 +34,8 @@ from streamkf.kernels.tracking.readings import SMALLEST
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
+LOUDER = 256.0  # the rise in a sensor's variance at which loud counts half. Spells of noise are mostly milder.
+
 
 @forked_with_room
 def look_back(block: Block, answers: Array, notes: Array) -> None:
@@ -56,11 +58,11 @@ def look_back(block: Block, answers: Array, notes: Array) -> None:
         # A filter's history is its own with the chance `own`, and otherwise that of one of the `leavers`.
         switched = total(after * (1.0 - packs[OWN]))
         during = (after * packs[OWN] + switched * maximum(packs[LEAVERS], 0.0)) * (1 / total(after))
-        # As in the live answer, a filter counts by its chance over its sensor variance.
+        # As in the live answer, a filter counts for less where it could take motion for noise.
         after, chosen, louder = during, during / block.plant.white if errors_last(block) else during, 1.0
         for j in range(m):
             louder = max(louder, lane(packs[MARKS + 2 * m + j], LOUD))
-        chosen *= put(1.0, LOUD, 1 / louder)
+        chosen *= put(1.0, LOUD, 1 / (1 + louder / LOUDER))
         chosen *= 1 / total(chosen)
         for j in range(m):
             channel = out[channel_at(block, j) :]
