@@ -95,8 +95,7 @@ class Passes:
 
     def _has_learned(self, f: Memory, done: int) -> bool:
         """Tell whether further samples can be left to the second pass, which goes on learning."""
-        y = self._rows[:done, : len(f.work.y)][-AMPLE[0] :]
-        readings = np.count_nonzero((f.settings.low <= y) & (y <= f.settings.high), axis=0)
+        readings = np.count_nonzero(self._possible(self._rows[:done][-AMPLE[0] :]), axis=0)
         slow = any(block.progress.memories < AMPLE[1] for block in f.children() if len(block.plant.channels))
         return done >= AMPLE[0] and not slow and bool(readings.min() >= LEARNED)
 

@@ -11,12 +11,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import dot, transform
+from streamkf.kernels.algebra.linalg import clear, dot, transform
 from streamkf.kernels.bank.filters import WILDEST
 from streamkf.kernels.bank.ladder import LOUD, SURGE, WALK, haste, is_free, paces
 from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, real
-from streamkf.kernels.compiler.simd import LANES, Lanes, broadcast, lane, maximum, minimum, packs, where
+from streamkf.kernels.compiler.simd import LANES, Lanes, lane, maximum, minimum, packs, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -73,10 +73,9 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     more = minimum(wanted, put(DIFFUSE * work.R, LOUD, wanted))
     beyond = work.R * block.plant.white * (1.0 / (filters.F + more) - 1.0 / (filters.F + wanted)) * filters.e
 
+    clear(Q)
     for i in range(len(Q)):
         row = packs(Q[i])
-        for c in range(len(row)):
-            row[c] = broadcast(0.0, row)
         for source in range(len(block.plant.Gt)):
             if U[source, i, i]:
                 for c in range(len(row)):
