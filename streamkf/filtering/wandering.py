@@ -4,6 +4,8 @@ A bank weighs that a stretch at a time, and some stretches of a walk look like n
 them would take off many times the sensor's real error.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from streamkf.core.arrays import Array
@@ -13,9 +15,9 @@ from streamkf.kernels.smoothing.trace import LEAP, NOISE, READING, channel_notes
 
 FEWEST = 1000  # readings. In fewer, noise that is well worth removing could hide.
 MOST = 50_000  # readings that are looked at, from the start
-SPAN = 32  # readings over which a walk spreads at least half as it should. Error that lasts does not.
-LAGS = 16
-PATTERNED = 39.3  # χ² with that many degrees of freedom, which a true walk exceeds once in 1,000
+# The length of two steps that are compared, and how far apart they start: single steps up to 16 apart, and longer ones.
+PAIRS = [(1, lag) for lag in range(1, 17)] + [(2**k, 2**k) for k in range(1, 8)]
+PATTERNED = 52.0  # the sum of their squared scores, which a true walk exceeds about once in 1,000
 
 
 def follow_walk(block: Block, pieces: list[Array]) -> bool:
@@ -26,8 +28,8 @@ def follow_walk(block: Block, pieces: list[Array]) -> bool:
     if plant.regression or plant.nonlinear:
         return False
     channels = [channel_notes(block, notes)[:, 0] for notes in pieces]
-    y = np.concatenate([each[np.isfinite(each[:, READING] + each[:, NOISE]), READING] for each in channels])
-    if not (variance := walk_variance(y)):
+    used = (each[np.isfinite(each[:, READING] + each[:, NOISE]), READING] for each in channels)
+    if not (variance := walk_variance(_first_readings(used))):
         return False
     for notes, channel in zip(pieces, channels, strict=True):
         channel[:, LEAP] = np.maximum(channel[:, LEAP], variance) * np.isfinite(channel[:, READING])
@@ -36,15 +38,26 @@ def follow_walk(block: Block, pieces: list[Array]) -> bool:
     return True
 
 
+def _first_readings(pieces: Iterator[Array]) -> Array:
+    y = np.empty(0)
+    while len(y) < MOST and (piece := next(pieces, None)) is not None:
+        y = np.r_[y, piece]
+    return y[:MOST]
+
+
 def walk_variance(y: Array) -> float:
     """Return the variance of the steps between readings, if their directions look like tosses of a coin, or else 0.
 
     Noise makes readings turn back, and smooth motion makes them go on. Directions show that in quiet stretches too.
+    The two can cancel in steps of one length, but not in those of every length.
     """
-    steps = np.diff(y := y[:MOST])
-    signs = np.sign(steps[steps != 0])
-    if len(signs) < max(FEWEST, 0.9 * len(steps)):
+    steps = np.diff(y)
+    if np.count_nonzero(steps) < max(FEWEST, 0.9 * len(steps)):
         return 0.0
-    products = np.array([signs[lag:] @ signs[:-lag] for lag in range(1, LAGS + 1)])
-    spreads = np.median((y[SPAN:] - y[:-SPAN]) ** 2) > SPAN / 2 * np.median(steps**2)
-    return float(np.mean(steps**2)) if spreads and products @ products / len(signs) < PATTERNED else 0.0
+    pattern = 0.0
+    for length, lag in PAIRS:
+        signs = np.sign(y[length:] - y[:-length])
+        pattern += (signs[lag:] @ signs[:-lag]) ** 2 / (len(y) * (0.6 + 0.4 * length))  # long steps overlap
+        if pattern > PATTERNED:
+            return 0.0
+    return float(np.mean(steps**2))
