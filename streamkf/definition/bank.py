@@ -14,7 +14,7 @@ from streamkf.definition.noise import WHITE, Noise
 from streamkf.definition.plant import Plant
 from streamkf.definition.sensor import Sensor
 from streamkf.kernels.bank import adoption, filters, hypotheses, ladder, mixing, sizes, update
-from streamkf.kernels.bank.hypotheses import BROAD, DOUBT, FLAT, HEAD_START, HELD
+from streamkf.kernels.bank.hypotheses import BROAD, DOUBT, FLAT, HEAD_START, HELD, LIKE, NEAR
 from streamkf.kernels.bank.ladder import CALM, FIRST_RUNG, LOUD, STEP, SURGE, WALK
 from streamkf.kernels.learning import scoring
 from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
@@ -75,8 +75,6 @@ class Bank:
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)
         self.surge = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
         if weighed := any([self._take(j, y[j]) for j in new]):  # noqa: C419 (every reading must be taken)
-            if self.m > 1 and self.weight[self.agreeing].sum() < DOUBT:
-                self._revise(new)
             self._pool()
             self.samples, self.noise.window = self.samples + 1, self.noise.window + self._teaches_calm()
             self.loud = max(self.loud * self.kept + 2 * self.share[LOUD] - 1, 0)
@@ -122,6 +120,8 @@ class Bank:
         self.P = np.tile(np.diag([*self.plant.vague * self.noise.coarsest, *self.noise.lasting]), (16, 1, 1))
         self.size, self.run = np.zeros((2, 16, self.m))
         self.placed, self.doubted, self.pending, self.averaged = np.zeros((4, self.m))
+        for sensor in self.sensors:
+            sensor.rough = 0.0
         self.lost, self.louder, self.noise.dx[:], self.noise.dP[:] = True, np.ones(self.m), 0.0, 0.0
 
     def _predict(self, periods: float) -> None:
@@ -198,8 +198,8 @@ class Bank:
         student = (1 + square / spread / dof) ** -((dof + 1) / 2) * dof / (dof + 0.25) / np.sqrt(math.tau * spread)
         density = (1 - FRESH) * student + FRESH * BROAD / np.sqrt(square + variance)
         kept, taken, far = (1 - FRESH) * student / (density + 1e-300), np.ones(16, bool), square / spread
-        if self.plant.gated and ((far > hypotheses.NEAR**2).any() or self.run[:, j].any()):
-            density, taken = self._allow_glitch(j, density, square, far > hypotheses.NEAR**2)
+        if self.plant.gated and ((far > NEAR**2).any() or self.run[:, j].any()):
+            density, taken = self._allow_glitch(j, density, square, far)
         else:
             self.doubted[j] = 0
         whole = self.weight @ density
@@ -218,53 +218,47 @@ class Bank:
             self.void |= self.odds > hypotheses.VOID
         return taken
 
-    def _allow_glitch(
-        self, j: int, right: Array, square: Array, far: NDArray[np.bool_]
-    ) -> tuple[Array, NDArray[np.bool_]]:
+    def _allow_glitch(self, j: int, right: Array, square: Array, far: Array) -> tuple[Array, NDArray[np.bool_]]:
         """Let each filter take the reading for wrong, and decide whether the answer holds it back."""
         run, first = self.run[:, j].copy(), self.first[:, j].copy()
         followers = self.weight * (run == 0)
         followed = np.average(right, weights=followers) if followers.any() else BROAD / math.sqrt(square[self.lead])
         switched = abs(abs(first) - self.vain[j]) < FLAT * self.vain[j]  # of the last move's size
-        longest = np.where((abs(self.e - first) < FLAT * abs(first)) & ~switched, hypotheses.LONGEST_GLITCH, HELD)
+        flat = abs(self.e - first) < FLAT * abs(first)
+        longest = np.where(flat & ~switched, hypotheses.LONGEST_GLITCH, HELD)
         rate = (self.glitches[:, j] + hypotheses.GLITCHES) / (self.seen + HEAD_START)
-        chance = np.where(run > 0, hypotheses.GOES_ON * (run < longest), rate) * far * (LANE != STEP)
+        rate += FRESH * (far > LIKE**2) * (self.share > 0)  # a huge change of size is first a glitch
+        chance = np.where(run > 0, hypotheses.GOES_ON * (run < longest), rate) * (far > NEAR**2) * (LANE != STEP)
         right, wrong = (1 - chance) * right, chance * np.where(run > 0, followed, BROAD / np.sqrt(square))
         taken, after = wrong <= right, self.weight * (right + wrong) * self.agreeing
         best, waited, error = (after * taken).argmax(), self.doubted[j], abs(self.e[self.lead])
         move, glitch = self.move[j], self.glitch[j]  # the sizes that the stream's own have had
-        like_a_move = error < hypotheses.LIKE * move and (error**2 > move * glitch) == (move > glitch)
-        refusing = ~taken & (run <= waited)  # a move that the answer has followed is not taken back
+        like_a_move = error < LIKE * move and (error**2 > move * glitch) == (move > glitch)
+        refusing = ~taken & ((run <= waited) | (square > (LIKE * first) ** 2))  # a followed move is not taken back
         doubted = after[refusing].sum() > (1 - DOUBT if like_a_move else DOUBT) * after.sum()
-        limit = max(self.longest[j] * (error < hypotheses.LIKE * glitch), HELD)
+        limit = max(self.longest[j] * (error < LIKE * glitch), HELD)
         self.doubted[j], self.held[j] = (waited + 1) * doubted, doubted and waited < limit
         agreeing = self.agreeing & (refusing if self.held[j] else taken)
         self.agreeing = agreeing if after[agreeing].any() else taken
         if doubted and not waited:
             self.error[j] = error
         elif run[best] and not doubted:  # a glitch has ended
-            self.glitch[j] = max(abs(first[best]), hypotheses.GOES_ON * self.glitch[j])
+            self.glitch[j] = max(abs(first[best]) or self.error[j], hypotheses.GOES_ON * self.glitch[j])
         elif waited and not doubted:  # a move was held back in vain
             self.move[j], self.vain[j] = math.sqrt(self.vain[j] * self.error[j]), self.error[j]
         if not self.held[j] and right[best] > hypotheses.ABRUPT * followed:
             self.longest[j] = max(self.longest[j], run[best])
         self.glitches[:, j] += (run == 0) & ~taken
-        self.first[:, j], self.run[:, j] = np.where(run > 0, first, self.e), (run + 1) * ~taken
+        self.first[:, j], self.run[:, j] = np.where(run > 0, first * flat, self.e), (run + 1) * ~taken
         return right + wrong, taken
-
-    def _revise(self, read: list[int]) -> None:
-        """Side with the likeliest filter, if later channels have shown the answer wrong and the promise allows it."""
-        best = int(self.weight.argmax())
-        run = self.run[:, read]
-        if not ((run[best] > self.longest[read].clip(HELD)) | ((self.doubted > 0) & ~self.held)[read]).any():
-            self.lead, self.agreeing, self.held[read] = best, ((run > 0) == (run[best] > 0)).all(axis=1), run[best] > 0
-            self.doubted[read] = self.doubted[read].clip(1) * self.held[read]
 
     def _widen(self, j: int, h: Array, rest: Array, size: Array) -> None:
         """Give each free filter the variance that its size asks for: in the sensor, the level, or the model's noise."""
         R, sensor, g = self.noise.r[j], self.noise.sensors()[j], len(self.noise.q)
-        if size[WALK]:
-            self.precision[WALK] = max(self.precision[WALK], R / (sizes.QUIETER * size[WALK]))
+        if self.free.any():
+            least = np.full(16, R / self.sensors[j].most_noise(R / self.precision[self.lead]))
+            least[LOUD] = (self.F[LOUD] - R) / (sizes.QUIETER * size[LOUD] or math.inf)
+            self.precision = np.maximum(self.precision, least * (size > 0))
         wanted, explained, loud = size * self.precision, self.F[LOUD] - R, R
         if size[LOUD]:
             loud = min(max(wanted[LOUD] - explained, sizes.SENSOR_SHARE * wanted[LOUD]), sizes.DIFFUSE**2 * R)
@@ -351,9 +345,7 @@ class Bank:
             return False
         if not self.adopted:
             return bool(self.samples > min(adoption.CONTEST[0] + 2 / BANDWIDTH[lead] * RUNG[lead], adoption.CONTEST[1]))
-        q = self._leading_noise()
-        as_fast = 1 / adoption.OUTDONE < (self.noise.q[q > 0] / q[q > 0]).max(initial=0) < adoption.OUTDONE**2
-        return bool(recent[lead] > adoption.OUTDONE * recent[CALM] and not (lead == WALK and as_fast))
+        return bool(recent[lead] > adoption.OUTDONE * recent[CALM])
 
     def _leading_noise(self) -> Array:
         """Return the q that the leader stands for, with 0 for the sources that it says nothing of."""

@@ -2,6 +2,11 @@
 
 import math
 
+import numpy as np
+
+from streamkf.kernels.bank.filters import SLACK
+from streamkf.kernels.bank.sizes import ORDER, ROUGH, SPREAD
+from streamkf.kernels.tracking import readings
 from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY, STRIDES, STUCK
 
 
@@ -15,6 +20,7 @@ class Sensor:
         self.longest = 0  # the longest run that has ended
         self.repeats = self.polled = self.hold = self.stride = 0.0
         self.leapt = self.rose = self.noisy = False
+        self.recent, self.rough = np.zeros(ORDER + 1), 0.0  # readings, and the mean square of their high differences
 
     def is_new(self, y: float, expected: float, variance: float) -> bool:
         """Take a reading, and tell whether it is a new measurement. `variance` is the sensor's, as far as known."""
@@ -38,6 +44,15 @@ class Sensor:
             self.quantum = min(self.quantum, abs(step))
         self.before, self.run, self.moving, self.rose = self.run, 0, self.moving + 1, step > 0
         return True
+
+    def most_noise(self, variance: float) -> float:
+        """Count the last reading, and return the largest white variance that its neighbours allow."""
+        if not self.rough:
+            self.recent[:], self.rough = self.last, variance
+        elif not self.run:
+            self.recent = np.r_[self.recent[1:], self.last]
+            self.rough += (np.diff(self.recent, ORDER)[0] ** 2 / SPREAD - self.rough) / ROUGH
+        return ROUGH * (self.rough + SLACK * self.step**2 + readings.SMALLEST**2 + (readings.ROUNDING * self.last) ** 2)
 
     @property
     def stuck(self) -> bool:

@@ -93,7 +93,7 @@ def _channel(f: Memory, block: Block, j: int) -> Struct:
         **{name: getattr(block.weights, name)[j] for name in ("doubted", "error", "vain", "move", "glitch", "longest")},
         "held": False,
         **{name: getattr(block.noise, name)[j] for name in ("young", "spacing")},
-        "louder": block.sizes.louder[j],
+        **{name: getattr(block.sizes, name)[j] for name in ("louder", "differences", "rough")},
         "sensor": sensor | {"used": f.readings.level[channel]},
     }
 

@@ -143,6 +143,7 @@ def _room(f: Memory) -> dict[str, int]:
         "INPUTS": len(f.track.u),
         "BANKS": len(blocks),
         "LANES": len(ladder.BANDWIDTHS),
+        "ORDER": sizes.ORDER,
         "MAX_M": max(len(block.plant.channels) for block in blocks),
         "MAX_G": max(len(block.plant.role) for block in blocks),
         "MAX_N": max(len(block.filters.x) for block in blocks),

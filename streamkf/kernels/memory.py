@@ -16,7 +16,7 @@ from streamkf.kernels.bank.adoption import Tenure
 from streamkf.kernels.bank.filters import Filters, Scratch
 from streamkf.kernels.bank.hypotheses import Weights
 from streamkf.kernels.bank.mixing import Rates
-from streamkf.kernels.bank.sizes import Sizes
+from streamkf.kernels.bank.sizes import ORDER, Sizes
 from streamkf.kernels.bank.transition import Transition
 from streamkf.kernels.bank.update import Progress
 from streamkf.kernels.compiler.record import Array, Record, Wholes, compile_record, lanes, padded, part, real, whole
@@ -52,7 +52,7 @@ def memory_sizes(n: int, m: int, p: int, b: int) -> dict[str, int]:
 def block_sizes(d: int, m: int, p: int, g: int, errors: int) -> dict[str, int]:
     """Return the sizes of a `Block`, but for those that only a smoother needs."""
     sizes = {"d": d, "n": d + errors, "m": m, "p": p, "g": g, "k": g + errors, "K": g + m + 2 * errors}
-    return sizes | {"lanes": LANES, "one": 1, "marks": 1 + 3 * m}
+    return sizes | {"lanes": LANES, "one": 1, "order": ORDER, "marks": 1 + 3 * m}
 
 
 def trace_room(sizes: dict[str, int]) -> dict[str, int]:

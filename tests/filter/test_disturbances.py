@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.cases import CV, CV3, FAST_SENSOR, GROUPS, LEVEL, MEHRA, SPRING, case
 from streamkf import AdaptiveFilter, Model
-from tests.filter.rig import kinds, known_fault, optimum, stream, worse_by
+from tests.filter.rig import kinds, optimum, stream, worse_by
 
 
 @pytest.mark.parametrize("size", [100, -1e6, 1e99, 1e308, np.inf])
@@ -31,9 +31,7 @@ def test_of_two_sensors_that_disagree_the_wrong_one_is_rejected():
 @pytest.mark.parametrize("each", [CV, SPRING, CV3, MEHRA])
 @pytest.mark.parametrize("where", [0, 1, 4, 9])
 @pytest.mark.parametrize("size", [300, 1e9, 1e99, 1e308])
-def test_an_outlier_among_the_first_samples_is_forgotten(each, where, size, request):
-    if each is MEHRA and size == 300 and where < 2:
-        known_fault(request, "too small to start afresh, it leaves five sources of noise too large for long")
+def test_an_outlier_among_the_first_samples_is_forgotten(each, where, size):
     run = stream(each, 1000)
     run.y[where, 0] = np.nan
     clean = AdaptiveFilter(each.model).run(run.y).state

@@ -82,18 +82,7 @@ def _has_outlasted_calm(block: Block) -> bool:
     if not adopted:
         memories = 2 / lane(bandwidths(), lead) * (lead >= FIRST_RUNG)
         return bool(block.progress.samples > min(CONTEST[0] + memories, CONTEST[1]))
-    return bool(lane(recent, lead) > OUTDONE * lane(recent, CALM) and not (lead == WALK and _is_as_fast(block)))
-
-
-@kernel
-def _is_as_fast(block: Block) -> bool:
-    """Tell whether calm has about the walk's noise already, so that the walk leads only by following its size."""
-    ratio = 0.0
-    for source in range(len(block.plant.Gt)):
-        q = _leading_noise(block, source)
-        if q > 0:
-            ratio = max(ratio, block.noise.theta[source] / q)
-    return bool(1 / OUTDONE < ratio < OUTDONE**2)
+    return bool(lane(recent, lead) > OUTDONE * lane(recent, CALM))
 
 
 @kernel

@@ -100,7 +100,7 @@ def copy_calm(block: Block) -> None:
     for k in range(len(filters.everything)):
         filters.everything[k] = broadcast(lane(filters.everything[k], CALM), filters.x)
     for j in range(len(filters.size)):
-        filters.size[j] = broadcast(0.0, filters.x)
+        filters.size[j], block.sizes.rough[j] = broadcast(0.0, filters.x), 0.0
 
 
 @kernel

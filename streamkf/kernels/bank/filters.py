@@ -35,7 +35,7 @@ class Filters(Record):
     square: Lanes = lanes()  # and e² / F in the filter's own scale
     size: Array = lanes("m")  # a free filter's mean square of e, or 0
     run: Array = lanes("m")  # readings in a row that were taken for a glitch
-    first: Array = lanes("m")  # the error of the first of those
+    first: Array = lanes("m")  # the error of the first of those, or 0 once a later one has differed
     marks: Array = lanes("marks")  # for a smoother, as `smoothing/trace.py` lists them
     precision: Lanes = lanes()  # 1 / scale
     dof: Lanes = lanes()  # the readings behind it

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
 from streamkf.kernels.bank.ladder import STEP, fresh_chances, is_free, tails
 from streamkf.kernels.bank.sizes import DIFFUSE, expected_size, resize
-from streamkf.kernels.compiler.jit import inlined, kernel
+from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, Wholes, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, maximum, minimum, sqrt, total, where
+from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, maximum, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -92,23 +92,6 @@ def _is_about(value: Lanes, target: Lanes) -> Lanes:
     return (value - target) * (value - target) < FLAT**2 * target * target
 
 
-@kernel
-def revise(f: Memory, block: Block) -> None:
-    """After a sample's last reading, side with the likeliest filter if later channels have shown the answer wrong."""
-    weights, run, channels = block.weights, block.filters.run, block.plant.channels
-    best, agreeing = argmax(weights.weight), broadcast(1.0, run)
-    for j in range(len(channels)):
-        if f.work.present[channels[j]]:
-            if lane(run[j], best) > max(weights.longest[j], HELD) or (weights.doubted[j] and not weights.held[j]):
-                return  # it has been held back for as long as may be
-            agreeing *= minimum(run[j], 1.0) if lane(run[j], best) else 1.0 - minimum(run[j], 1.0)
-    weights.agreeing, weights.lead = agreeing, best
-    for j in range(len(channels)):
-        if f.work.present[channels[j]]:
-            weights.held[j] = lane(run[j], best) > 0
-            weights.doubted[j] = max(weights.doubted[j], 1.0) * weights.held[j]
-
-
 @inlined
 def is_outdone(f: Memory, block: Block, j: int, change: float) -> bool:
     """Tell whether all that the bank has learned is void, by a CUSUM test against no model at all.
@@ -134,9 +117,12 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
         followed = total(followers * right) / total(followers)
     else:  # with several channels, the mixing may have replaced them all
         followed = BROAD / math.sqrt(lane(square, weights.lead))
-    longest = where(_is_about(filters.e, first), LONGEST_GLITCH, HELD)
+    flat = _is_about(filters.e, first)
+    longest = where(flat, LONGEST_GLITCH, HELD)
     longest = where(_is_about(maximum(first, 0.0 - first), weights.vain[j]), HELD, longest)  # as a switch's short pulse
     rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
+    # That small errors have been changing their size is no reason to follow a huge one at once.
+    rate += where(ratio > LIKE**2, where(block.rates.share > 0.0, fresh_chances(), 0.0), 0.0)
     chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)
     chance = put(where(ratio > NEAR**2, chance, 0.0), STEP, 0.0)  # so that some filter always takes the reading
     right, wrong = (1.0 - chance) * right, chance * where(run > 0.0, followed, BROAD / sqrt(square))
@@ -145,7 +131,8 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     after = weights.weight * (right + wrong) * weights.agreeing
     best, waited = argmax(after * taken), weights.doubted[j]
     error = abs(lane(filters.e, weights.lead))
-    refusing = where(run > waited, 0.0, 1.0 - taken)  # a move that the answer has followed is not taken back
+    # A move that the answer has followed is not taken back, but for a far larger error.
+    refusing = where(run > waited, where(square > LIKE**2 * first * first, 1.0, 0.0), 1.0) * (1.0 - taken)
     doubted = total(after * refusing) > (1 - DOUBT if _is_like_a_move(weights, j, error) else DOUBT) * total(after)
     weights.doubted[j] = (waited + 1) * doubted
     limit = max(weights.longest[j] * (error < LIKE * weights.glitch[j]), HELD)
@@ -155,12 +142,13 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     if doubted and not waited:
         weights.error[j] = error
     elif lane(run, best) and not doubted:  # a glitch has ended
-        weights.glitch[j] = max(abs(lane(first, best)), GOES_ON * weights.glitch[j])
+        weights.glitch[j] = max(abs(lane(first, best)) or weights.error[j], GOES_ON * weights.glitch[j])
     elif waited and not doubted:  # it was a move
         weights.move[j], weights.vain[j] = math.sqrt(weights.vain[j] * weights.error[j]), weights.error[j]
     if not holds and lane(right, best) > ABRUPT * followed:
         weights.longest[j] = max(weights.longest[j], lane(run, best))
 
     filters.glitches[j] += where(run > 0.0, 0.0, 1.0 - taken)
-    filters.first[j], filters.run[j] = where(run > 0.0, first, filters.e), (run + 1.0) * (1.0 - taken)
+    filters.first[j] = where(run > 0.0, where(flat, first, 0.0), filters.e)
+    filters.run[j] = (run + 1.0) * (1.0 - taken)
     return right + wrong, taken

@@ -4,26 +4,36 @@
 
 What a size has beyond the filter's own F goes, before the update, to the sensor's variance (loud), to the level (step
 and walk), or to the model's own sources of noise (surge). So motion may be any number of times the sensor's noise.
+
+A free filter's errors say nothing of the sensor, whose variance is then what earlier motion could hide, and may be far
+too large. High differences of the readings bound it with no model, since smooth motion drops out of them:
+
+    r ≤ mean((Δᵈy)²) / C(2d, d)
 """
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import clear, dot, transform
+from streamkf.kernels.algebra.linalg import clear, dot, fill, transform
 from streamkf.kernels.bank.filters import WILDEST
-from streamkf.kernels.bank.ladder import LOUD, SURGE, WALK, haste, is_free, paces
+from streamkf.kernels.bank.ladder import LOUD, SURGE, WALK, haste, is_free, paces, sensor_variance
 from streamkf.kernels.compiler.jit import inlined
 from streamkf.kernels.compiler.record import Array, Record, real
 from streamkf.kernels.compiler.simd import LANES, Lanes, lane, maximum, minimum, packs, where
+from streamkf.kernels.tracking.readings import ROUNDING, SMALLEST
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
 
 DIFFUSE = 1e8  # times R: a larger variance would leave the update no digits, so the rest of a move is taken at once
 SENSOR_SHARE = 0.5  # the least part of loud's size that is the sensor's
-QUIETER = 1.5  # a sensor's white noise is at most this many times the size of a walk
+QUIETER = 4.0  # loud's own P explains at most this many times its size: motion and noise can die down together
+ORDER = 8
+SPREAD = float(math.comb(2 * ORDER, ORDER))
+ROUGH = 20.0  # readings behind the mean, and the margin on it, since they amount to few degrees of freedom
 DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
 
 
@@ -31,6 +41,8 @@ class Sizes(Record):
     """What the free filters made of the last sample."""
 
     louder: Array = real("m")  # loud's sensor variance, over calm's
+    differences: Array = real("m", "order")  # Δᵈy for each d from 0
+    rough: Array = real("m")  # the bound that they give, or 0 to start them again
     kept: float = real()  # the chance that its size is still the one before
     surge: float = real()  # the process noise that would explain the leader's size, over the fastest rung's
     walk: float = real()  # the variance that walk added to the level
@@ -52,6 +64,21 @@ def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
 
 
 @inlined
+def _most_noise(f: Memory, block: Block, j: int) -> float:
+    """Take channel j's reading into its differences, and return the largest white variance that they allow."""
+    differences, rough, channel = block.sizes.differences[j], block.sizes.rough, block.plant.channels[j]
+    y = change = f.work.y[channel]
+    if not rough[j]:
+        fill(differences, 0.0)
+        differences[0], rough[j] = y, sensor_variance(block, j) / lane(block.filters.precision, block.weights.lead)
+    elif not f.readings.run[channel]:  # a repeat says nothing of the noise
+        for d in range(ORDER):
+            change, differences[d] = change - differences[d], change
+        rough[j] += ((change / f.readings.deviation[channel]) ** 2 * (1 / SPREAD) - rough[j]) * (1 / ROUGH)
+    return float(ROUGH * (rough[j] + block.work.slack + SMALLEST**2 + (ROUNDING * y) ** 2))
+
+
+@inlined
 def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept: Lanes, taken: Lanes) -> None:
     """Learn the sizes from a reading's `square`, and widen P, P hᵀ and F to match them."""
     filters, work, h, rest, Q = block.filters, block.work, block.work.h, block.work.rest, block.work.surge
@@ -61,8 +88,9 @@ def resize(f: Memory, block: Block, j: int, square: Lanes, variance: Lanes, kept
     size = filters.size[j] = where(free > 0.0, learned, filters.size[j])
     block.sizes.kept = lane(kept, LOUD)
     if f.settings.learns_cov:
-        least = minimum(put(0.0, WALK, free * work.R / (QUIETER * size)), WILDEST)
-        filters.precision = maximum(filters.precision, least)
+        quiet = (filters.F - work.R) / (QUIETER * size)
+        least = put(sensor_variance(block, j) / _most_noise(f, block, j), LOUD, quiet)
+        filters.precision = maximum(filters.precision, where(free > 0.0, minimum(least, WILDEST), 0.0))
 
     wanted, explained, loud = free * size * filters.precision, lane(filters.F, LOUD) - work.R, work.R
     if lane(free, LOUD):

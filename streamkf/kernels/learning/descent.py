@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.linalg import add, assign, dot, fill, invert, lyapunov, multiply, transform
 from streamkf.kernels.bank.filters import WILDEST
+from streamkf.kernels.bank.ladder import sensor_variance
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, child, padded, real, whole
 from streamkf.kernels.learning.guard import admit, reject
@@ -188,9 +189,21 @@ def _keep_physical(f: Memory, covariance: Array) -> None:
 
 @kernel
 def find_exact_channels(f: Memory) -> None:
-    """Mark the channels whose share of sensor noise in the innovation, 1 - H K, cannot be told from zero."""
-    for j in range(len(f.system.H)):
-        mark_exact(f, j, 1 - dot(f.system.H[j], f.gain.Kt[j]), f.learner.evidence[f.system.channel_block[j]])
+    """Mark the channels whose share of sensor noise in the innovation, 1 - H K, cannot be told from zero.
+
+    More noise would have lowered H A K from its seed. A gain that has risen foretells motion that is smoother than the
+    model, with a lower H K that is no sign of noise, so calm's share still holds.
+    """
+    H, Kt, HA = f.system.H, f.gain.Kt, f.work.n1
+    for b in range(len(f.learner.evidence)):
+        block = child(f, b)
+        for k in range(len(block.plant.channels)):
+            j = block.plant.channels[k]
+            share = 1 - dot(H[j], Kt[j])
+            transform(HA, H[j], f.system.A)
+            if f.settings.laddered and dot(HA, Kt[j]) > dot(HA, f.learner.anchor[j]):
+                share = min(share, sensor_variance(block, k) / block.standing.S[k])
+            mark_exact(f, j, share, f.learner.evidence[b])
 
 
 @inlined
