@@ -16,7 +16,7 @@ from benchmarks.yardsticks import draw, every_tuning, integrators, rms, told
 from streamkf import AdaptiveFilter, InputError, Model, smooth
 from streamkf.filtering import passes
 from streamkf.filtering.wandering import walk_variance
-from streamkf.kernels.smoothing.trace import LEAP, channel_notes
+from streamkf.kernels.smoothing.trace import LEAP, NOISE, channel_notes
 from tests.filter.rig import optimum, stream
 
 MODEL = Model.constant_velocity(0.1)
@@ -144,6 +144,30 @@ def test_a_walk_is_told_from_lasting_error_and_from_a_noisy_walk():
         assert walk_variance(steps.cumsum()) == pytest.approx(9, rel=0.15)
         assert walk_variance(lfilter([1], [1, -0.9], steps)) == 0
         assert walk_variance(rng.normal(steps.cumsum(), 3)) == 0
+
+
+def test_a_slope_with_lasting_error_is_no_walk():
+    """The error turns single steps back about as often as the slope carries them on."""
+    for rng in map(np.random.default_rng, range(20)):
+        assert walk_variance(0.2 * np.arange(4000) + lfilter([1], [1, -0.92], rng.normal(size=4000))) == 0
+
+
+def test_it_does_not_keep_to_one_side_of_the_readings(monkeypatch):
+    def pinned(self, f, block, notes, *out):
+        (piece,) = notes
+        channel = channel_notes(block, piece)[:, 0]
+        piece[:, -1], channel[:, LEAP], channel[:, NOISE] = 0.0, 0.0, np.where(np.arange(len(piece)) < 200, 1e-6, 1.0)
+        write(self, f, block, notes, *out)
+
+    write, y = passes.Passes._write, np.r_[np.zeros(200), np.random.default_rng(0).normal(1.2, 1, 1000)]
+    monkeypatch.setattr(passes.Passes, "_write", pinned)
+    assert smooth(Model.random_walk(), y).state[300:, 0].mean() == pytest.approx(1.2, abs=0.2)
+
+
+def test_a_short_pulse_that_rises_and_falls_alike_is_kept():
+    y = np.random.default_rng(0).normal(size=1000)
+    y[600:603] += 100, 160, 90
+    assert not smooth(Model.constant_velocity(1.0), y).outliers[600:603].all()
 
 
 def test_it_keeps_near_the_readings_though_its_notes_allow_no_motion(monkeypatch):

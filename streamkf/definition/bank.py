@@ -186,6 +186,7 @@ class Bank:
         learns = taken & telling & ~(self.free & weighed)  # the scale, as in a normal-gamma model
         self.precision = np.where(learns, (self.dof + 1) / (self.dof + self.square), 1) * self.precision
         self.dof = np.minimum(self.dof + learns, filters.SCALE_MEMORY)
+        self.dof -= (self.free & weighed) * (self.dof - filters.FAINT).clip(0) / filters.SCALE_MEMORY
         return weighed
 
     def _weigh(self, j: int, h: Array, rest: Array, change: float) -> NDArray[np.bool_]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter
 
 from benchmarks import scenes
 from benchmarks.scenes import SCENES
@@ -76,6 +76,36 @@ def test_a_wandering_level_is_not_put_down_to_lasting_error():
         harms.append([rms((each.state[:, 0] - x)[200:]) / rms(y - x) for each in results])
     assert np.median(harms, axis=0).max() < 1.2
     assert np.max(harms) < 5
+
+
+def test_what_a_ring_could_hide_is_not_taken_for_noise_as_it_dies_down():
+    poles = [1, -2 * 0.98 * np.cos(0.6), 0.98**2]
+    for rng in map(np.random.default_rng, range(7)):
+        x = lfilter([sum(poles)], poles, np.repeat(rng.normal(0, 1000, 20), 200))
+        y = x + lfilter([0.6], [1, -0.8], rng.normal(size=len(x)))
+        live = AdaptiveFilter(Model.random_walk(), correlated=True).run(y)
+        assert rms((live.state[:, 0] - x)[200:][~live.outliers[200:, 0]]) < 1.1 * rms(y - x)
+
+
+def test_a_constant_gain_that_foretells_a_smooth_swell_does_not_leave_its_readings():
+    for rng in map(np.random.default_rng, range(8)):
+        x = lfilter(*butter(3, 0.04), rng.normal(0, 5000, 8000))
+        y = rng.normal(x)
+        assert rms((AdaptiveFilter(Model.constant_velocity(1.0)).run(y).state[:, 0] - x)[200:]) < 1.15
+
+
+def test_a_sensor_that_slowly_turns_noisy_is_no_longer_taken_as_exact():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=60_000).cumsum()
+    y = rng.normal(x, np.geomspace(0.01, 3, len(x)))
+    assert rms((AdaptiveFilter(Model.random_walk()).run(y).state[:, 0] - x)[-3000:]) < 0.7 * rms((y - x)[-3000:])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_spike_is_held_back_while_the_level_wanders(seed):
+    y = np.random.default_rng(seed).normal(size=3000).cumsum()
+    y[2500] += 500
+    assert AdaptiveFilter(Model.constant_velocity(1.0)).run(y).outliers[2500, 0]
 
 
 def test_nor_is_a_ring():

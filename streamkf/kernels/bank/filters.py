@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 SCALE_MEMORY = 70.0  # readings. The gain does not depend on the scale, so a short memory costs nothing.
+FAINT = 3.0  # readings that a scale is still worth when it has long had no evidence
 SLACK = 0.8  # of a coarse sensor's squared step: an error within it is rounding, whose pattern is no signal
 WILDEST = 1e200  # the largest squared error, in variances
 
@@ -121,6 +122,12 @@ def learn_scale(block: Block, taken: Lanes) -> None:
     learned = filters.precision * (filters.dof + 1.0) / (filters.dof + filters.square)
     filters.precision = minimum(maximum(where(taken > 0.0, learned, filters.precision), 1 / WILDEST), WILDEST)
     filters.dof = minimum(filters.dof + where(taken > 0.0, 1.0, 0.0), SCALE_MEMORY)
+
+
+@inlined
+def doubt_scale(block: Block, idle: Lanes) -> None:
+    """Let the evidence for the scale fade, in the lanes where `idle` is 1."""
+    block.filters.dof -= idle * maximum(block.filters.dof - FAINT, 0.0) * (1 / SCALE_MEMORY)
 
 
 @kernel

@@ -121,8 +121,10 @@ def _allow_glitch(block: Block, j: int, right: Lanes, square: Lanes, ratio: Lane
     longest = where(flat, LONGEST_GLITCH, HELD)
     longest = where(_is_about(maximum(first, 0.0 - first), weights.vain[j]), HELD, longest)  # as a switch's short pulse
     rate = (filters.glitches[j] + GLITCHES) / (filters.seen + HEAD_START)
-    # That small errors have been changing their size is no reason to follow a huge one at once.
-    rate += where(ratio > LIKE**2, where(block.rates.share > 0.0, fresh_chances(), 0.0), 0.0)
+    # That small errors have been changing their size is no reason to follow a huge one at once. A smoother can wait.
+    rate += where(ratio > LIKE**2, where(block.rates.share > 0.0, fresh_chances(), 0.0), 0.0) * (
+        not len(block.trace.head)
+    )
     chance = where(run > 0.0, where(run < longest, GOES_ON, 0.0), rate)
     chance = put(where(ratio > NEAR**2, chance, 0.0), STEP, 0.0)  # so that some filter always takes the reading
     right, wrong = (1.0 - chance) * right, chance * where(run > 0.0, followed, BROAD / sqrt(square))

@@ -9,7 +9,7 @@ from streamkf.kernels.algebra.functions import argmax, put
 from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
-from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, learn_scale, predict
+from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, doubt_scale, learn_scale, predict
 from streamkf.kernels.bank.hypotheses import HELD, is_outdone, weigh
 from streamkf.kernels.bank.ladder import (
     CALM,
@@ -314,7 +314,9 @@ def _take_reading(f: Memory, block: Block, j: int) -> bool:
         trace_reading(block, j, y, taken)
     correct(block, taken)
     if telling and f.settings.learns_cov:
-        learn_scale(block, taken * (1.0 - is_free() * (weighed and not block.plant.bounded)))
+        free = is_free() * (weighed and not block.plant.bounded)
+        learn_scale(block, taken * (1.0 - free))
+        doubt_scale(block, free)
     return bool(weighed)
 
 

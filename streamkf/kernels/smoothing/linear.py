@@ -39,7 +39,8 @@ if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
 DIFFUSE = 1e4
-STRAINED = 3 * ALERT**2  # the strain at which P is widened, which takes five readings at least
+STRAIN_MEMORY = 32.0  # readings
+STRAINED = 6.5 * math.sqrt(STRAIN_MEMORY / 2)  # in the strain's own deviations. A lasting bias of 0.8 reaches it.
 
 
 class Smoother(Record):
@@ -53,7 +54,7 @@ class Smoother(Record):
     x: Array = padded("s")
     P: Array = padded("s", "s")
     placed: Wholes = whole("traced_m")  # the channel has had a reading since the state started
-    strain: Array = real("traced_m")  # a CUSUM of each channel's squared errors, beyond two deviations
+    strain: Array = real("traced_m")  # a fading sum of each channel's errors, in their deviations
     xs: Array = padded("s")
     Ps: Array = padded("s", "s")
     At: Array = padded("s", "s")  # over all the time between two samples
@@ -241,19 +242,20 @@ def _allow_jump(block: Block, j: int, channel: Array) -> None:
 
 @inlined
 def _keep_up(s: Smoother, j: int, channel: Array) -> None:
-    """Widen P once the readings have left the estimate behind.
+    """Widen P once the readings keep to one side of the estimate.
 
-    The notes are a mean over histories, and can leave this filter sure of a rate that none of those had.
+    The notes are a mean over histories, and can leave this filter sure of a level or a rate that none of those had.
     """
     if s.placed[j] and _is_used(channel):
         h = channel[ROW:]
         transform(s.v, h, s.P)
-        explained, square = max(dot(s.v, h), SMALLEST**2), (channel[READING] - dot(s.x, h)) ** 2
-        s.strain[j] = max(s.strain[j] + min(s.factor * square / (explained + channel[NOISE]), ALERT**2) - ALERT, 0.0)
-        if s.strain[j] > STRAINED:
+        explained, e = max(dot(s.v, h), SMALLEST**2), channel[READING] - dot(s.x, h)
+        z = e * math.sqrt(s.factor / (explained + channel[NOISE]))
+        s.strain[j] += min(max(z, -ALERT), ALERT) - s.strain[j] * (1 / STRAIN_MEMORY)
+        if abs(s.strain[j]) > STRAINED:
             s.strain[j] = 0.0
-            add(s.Q, s.Q, square / explained, s.P)
-            assign(s.P, 1 + square / explained, s.P)
+            add(s.Q, s.Q, e * e / explained, s.P)
+            assign(s.P, 1 + e * e / explained, s.P)
 
 
 @inlined
