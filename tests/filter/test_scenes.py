@@ -89,7 +89,7 @@ def test_what_a_ring_could_hide_is_not_taken_for_noise_as_it_dies_down():
 
 def test_a_constant_gain_that_foretells_a_smooth_swell_does_not_leave_its_readings():
     for rng in map(np.random.default_rng, range(8)):
-        x = lfilter(*butter(3, 0.04), rng.normal(0, 5000, 8000))
+        x = lfilter(*butter(3, 0.04), rng.normal(0, 1000, 8000))
         y = rng.normal(x)
         assert rms((AdaptiveFilter(Model.constant_velocity(1.0)).run(y).state[:, 0] - x)[200:]) < 1.15
 

@@ -191,17 +191,18 @@ def _keep_physical(f: Memory, covariance: Array) -> None:
 def find_exact_channels(f: Memory) -> None:
     """Mark the channels whose share of sensor noise in the innovation, 1 - H K, cannot be told from zero.
 
-    More noise would have lowered H A K from its seed. A gain that has risen foretells motion that is smoother than the
-    model, with a lower H K that is no sign of noise, so calm's share still holds.
+    More noise would have lowered the gain on the reading's rate, (H A - H) K, from its seed. Where that has risen,
+    the gain foretells motion that is smoother than the model. A lower H K is then no sign of noise, so calm's holds.
     """
-    H, Kt, HA = f.system.H, f.gain.Kt, f.work.n1
+    H, Kt, seed, HA = f.system.H, f.gain.Kt, f.learner.anchor, f.work.n1
     for b in range(len(f.learner.evidence)):
         block = child(f, b)
         for k in range(len(block.plant.channels)):
             j = block.plant.channels[k]
             share = 1 - dot(H[j], Kt[j])
             transform(HA, H[j], f.system.A)
-            if f.settings.laddered and dot(HA, Kt[j]) > dot(HA, f.learner.anchor[j]):
+            now, seeded = dot(HA, Kt[j]) - dot(H[j], Kt[j]), dot(HA, seed[j]) - dot(H[j], seed[j])
+            if f.settings.laddered and abs(now) > abs(seeded):
                 share = min(share, sensor_variance(block, k) / block.standing.S[k])
             mark_exact(f, j, share, f.learner.evidence[b])
 

@@ -34,7 +34,7 @@ from streamkf.kernels.tracking.readings import SMALLEST
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block
 
-LOUDER = 256.0  # the rise in a sensor's variance at which loud counts half. Spells of noise are mostly milder.
+LOUDER = 1024.0  # the rise in a sensor's variance at which loud counts half. Spells of noise are mostly milder.
 
 
 @forked_with_room
