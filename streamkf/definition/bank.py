@@ -75,6 +75,8 @@ class Bank:
         self.agreeing, self.held = np.ones(16, bool), np.zeros(self.m, bool)
         self.surge = self.walk = 0.0  # what the free filters add to the model's noise, and to the level
         if weighed := any([self._take(j, y[j]) for j in new]):  # noqa: C419 (every reading must be taken)
+            if self.m > 1 and self.weight[self.agreeing].sum() < DOUBT:
+                self._revise(new)
             self._pool()
             self.samples, self.noise.window = self.samples + 1, self.noise.window + self._teaches_calm()
             self.loud = max(self.loud * self.kept + 2 * self.share[LOUD] - 1, 0)
@@ -252,6 +254,14 @@ class Bank:
         self.glitches[:, j] += (run == 0) & ~taken
         self.first[:, j], self.run[:, j] = np.where(run > 0, first * flat, self.e), (run + 1) * ~taken
         return right + wrong, taken
+
+    def _revise(self, read: list[int]) -> None:
+        """Side with the likeliest filter, if later channels have shown the answer wrong and the promise allows it."""
+        best = int(self.weight.argmax())
+        run = self.run[:, read]
+        if not ((run[best] > self.longest[read].clip(HELD)) | ((self.doubted > 0) & ~self.held)[read]).any():
+            self.lead, self.agreeing, self.held[read] = best, ((run > 0) == (run[best] > 0)).all(axis=1), run[best] > 0
+            self.doubted[read] = self.doubted[read].clip(1) * self.held[read]
 
     def _widen(self, j: int, h: Array, rest: Array, size: Array) -> None:
         """Give each free filter the variance that its size asks for: in the sensor, the level, or the model's noise."""

@@ -20,6 +20,15 @@ def test_an_outlier_is_a_missing_cell_of_its_own_channel(size):
     assert_allclose(many.state, AdaptiveFilter(CV3.model).run(missing).state, atol=1e-9)
 
 
+@pytest.mark.parametrize("sensors", [2, 3])
+def test_a_jump_that_several_sensors_show_is_followed_at_once_and_a_spike_in_one_is_not(sensors):
+    for rng in map(np.random.default_rng, range(5)):
+        x = np.repeat(50 * rng.permutation(10), 300)
+        y = rng.normal(x[:, None], 1, (len(x), sensors))
+        y[150::300, 0] += 50
+        assert np.abs(AdaptiveFilter(Model(1, np.ones((sensors, 1)))).run(y).state[:, 0] - x).max() < 4
+
+
 def test_of_two_sensors_that_disagree_the_wrong_one_is_rejected():
     pair = case(1, [[1], [1]], 1, np.diag([0.01, 0.01]))
     run = stream(pair, 3000)

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING
 from streamkf.kernels.algebra.functions import argmax, exp, log, put
 from streamkf.kernels.bank.ladder import STEP, fresh_chances, is_free, tails
 from streamkf.kernels.bank.sizes import DIFFUSE, expected_size, resize
-from streamkf.kernels.compiler.jit import inlined
+from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, Wholes, lanes, real, whole
-from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, maximum, sqrt, total, where
+from streamkf.kernels.compiler.simd import Lanes, anywhere, broadcast, lane, maximum, minimum, sqrt, total, where
 
 if TYPE_CHECKING:
     from streamkf.kernels.memory import Block, Memory
@@ -90,6 +90,23 @@ def _is_like_a_move(weights: Weights, j: int, error: float) -> bool:
 @inlined
 def _is_about(value: Lanes, target: Lanes) -> Lanes:
     return (value - target) * (value - target) < FLAT**2 * target * target
+
+
+@kernel
+def revise(f: Memory, block: Block) -> None:
+    """After a sample's last reading, side with the likeliest filter if later channels have shown the answer wrong."""
+    weights, run, channels = block.weights, block.filters.run, block.plant.channels
+    best, agreeing = argmax(weights.weight), broadcast(1.0, run)
+    for j in range(len(channels)):
+        if f.work.present[channels[j]]:
+            if lane(run[j], best) > max(weights.longest[j], HELD) or (weights.doubted[j] and not weights.held[j]):
+                return  # it has been held back for as long as may be
+            agreeing *= minimum(run[j], 1.0) if lane(run[j], best) else 1.0 - minimum(run[j], 1.0)
+    weights.agreeing, weights.lead = agreeing, best
+    for j in range(len(channels)):
+        if f.work.present[channels[j]]:
+            weights.held[j] = lane(run[j], best) > 0
+            weights.doubted[j] = max(weights.doubted[j], 1.0) * weights.held[j]
 
 
 @inlined

@@ -10,7 +10,7 @@ from streamkf.kernels.algebra.linalg import dot
 from streamkf.kernels.bank.adoption import CONTEST, adopt_if_due, note_leaders, start_tenure
 from streamkf.kernels.bank.doze import is_dozing, rouse, take_calmly
 from streamkf.kernels.bank.filters import SCALE_MEMORY, compare, correct, doubt_scale, learn_scale, predict
-from streamkf.kernels.bank.hypotheses import HELD, is_outdone, weigh
+from streamkf.kernels.bank.hypotheses import DOUBT, HELD, is_outdone, revise, weigh
 from streamkf.kernels.bank.ladder import (
     CALM,
     FIRST_RUNG,
@@ -214,6 +214,8 @@ def _update_block(f: Memory, block: Block) -> None:
         if not abs(total(block.weights.weight) - 1) < 0.5:  # some reading has overflowed the arithmetic
             progress.overflowed = True
             block.weights.lead, block.weights.weight = CALM, put(0.0, CALM, 1.0)
+        elif len(channels) > 1 and total(block.weights.weight * block.weights.agreeing) < DOUBT:
+            revise(f, block)
         pool(block)
         for j in range(len(channels)):
             if block.weights.held[j]:
