@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamkf.kernels.bank.filters import SLACK
-from streamkf.kernels.bank.sizes import ORDER, ROUGH, SPREAD
+from streamkf.kernels.bank.sizes import MARGIN, ORDER, ROUGH, SPREAD
 from streamkf.kernels.tracking import readings
 from streamkf.kernels.tracking.readings import COARSE, LEAP, LONGEST_HOLD, MOVING, POLLED, REPEAT_MEMORY, STRIDES, STUCK
 
@@ -52,7 +52,8 @@ class Sensor:
         elif not self.run:
             self.recent = np.r_[self.recent[1:], self.last]
             self.rough += (np.diff(self.recent, ORDER)[0] ** 2 / SPREAD - self.rough) / ROUGH
-        return ROUGH * (self.rough + SLACK * self.step**2 + readings.SMALLEST**2 + (readings.ROUNDING * self.last) ** 2)
+        digits = readings.SMALLEST**2 + (readings.ROUNDING * self.last) ** 2
+        return MARGIN * (self.rough + SLACK * self.step**2 + digits)
 
     @property
     def stuck(self) -> bool:

@@ -78,11 +78,23 @@ def test_a_wandering_level_is_not_put_down_to_lasting_error():
     assert np.max(harms) < 5
 
 
-def test_what_a_ring_could_hide_is_not_taken_for_noise_as_it_dies_down():
+def rings():
     poles = [1, -2 * 0.98 * np.cos(0.6), 0.98**2]
     for rng in map(np.random.default_rng, range(7)):
         x = lfilter([sum(poles)], poles, np.repeat(rng.normal(0, 1000, 20), 200))
-        y = x + lfilter([0.6], [1, -0.8], rng.normal(size=len(x)))
+        yield x, x + lfilter([0.6], [1, -0.8], rng.normal(size=len(x)))
+
+
+def test_nor_is_a_ring():
+    harms = []
+    for x, y in rings():
+        harms.append(rms(smooth(Model.random_walk(), y, correlated=True).state[:, 0] - x) / rms(y - x))
+    assert np.median(harms) < 1.2
+    assert np.max(harms) < 5
+
+
+def test_what_a_ring_could_hide_is_not_taken_for_noise_as_it_dies_down():
+    for x, y in rings():
         live = AdaptiveFilter(Model.random_walk(), correlated=True).run(y)
         assert rms((live.state[:, 0] - x)[200:][~live.outliers[200:, 0]]) < 1.1 * rms(y - x)
 
@@ -106,16 +118,6 @@ def test_a_spike_is_held_back_while_the_level_wanders(seed):
     y = np.random.default_rng(seed).normal(size=3000).cumsum()
     y[2500] += 500
     assert AdaptiveFilter(Model.constant_velocity(1.0)).run(y).outliers[2500, 0]
-
-
-def test_nor_is_a_ring():
-    harms, poles = [], [1, -2 * 0.98 * np.cos(0.6), 0.98**2]
-    for rng in map(np.random.default_rng, range(7)):
-        x = lfilter([sum(poles)], poles, np.repeat(rng.normal(0, 1000, 20), 200))
-        y = x + lfilter([0.6], [1, -0.8], rng.normal(size=len(x)))
-        harms.append(rms(smooth(Model.random_walk(), y, correlated=True).state[:, 0] - x) / rms(y - x))
-    assert np.median(harms) < 1.2
-    assert np.max(harms) < 5
 
 
 def test_the_smoothed_rate_follows_a_burst():

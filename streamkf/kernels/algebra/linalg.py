@@ -215,3 +215,11 @@ def invert(S: Array, spare: Array) -> None:
     invert_triangle(S, spare)
     multiply(spare, S.T, S)
     assign(S, 1.0, spare)
+
+
+@inlined
+def difference(table: Array, value: float) -> float:
+    """Take a value into a table of its series' last differences, from order 0 up. Return that of the next order."""
+    for order in range(len(table)):
+        value, table[order] = value - table[order], value
+    return value

@@ -17,7 +17,7 @@ import math
 from typing import TYPE_CHECKING
 
 from streamkf.kernels.algebra.functions import put
-from streamkf.kernels.algebra.linalg import clear, dot, fill, transform
+from streamkf.kernels.algebra.linalg import clear, difference, dot, fill, transform
 from streamkf.kernels.bank.filters import WILDEST
 from streamkf.kernels.bank.ladder import LOUD, SURGE, WALK, haste, is_free, paces, sensor_variance
 from streamkf.kernels.compiler.jit import inlined
@@ -33,7 +33,8 @@ SENSOR_SHARE = 0.5  # the least part of loud's size that is the sensor's
 QUIETER = 4.0  # loud's own P explains at most this many times its size: motion and noise can die down together
 ORDER = 8
 SPREAD = float(math.comb(2 * ORDER, ORDER))
-ROUGH = 20.0  # readings behind the mean, and the margin on it, since they amount to few degrees of freedom
+ROUGH = 20.0  # readings behind the mean
+MARGIN = 20.0  # on it, since they amount to few degrees of freedom
 DRIFT = 1e-3  # the share of a walk that comes from the model's sources, so that a steady slope ends up as a rate
 
 
@@ -67,15 +68,14 @@ def expected_size(block: Block, j: int, variance: Lanes) -> Lanes:
 def _most_noise(f: Memory, block: Block, j: int) -> float:
     """Take channel j's reading into its differences, and return the largest white variance that they allow."""
     differences, rough, channel = block.sizes.differences[j], block.sizes.rough, block.plant.channels[j]
-    y = change = f.work.y[channel]
+    y = f.work.y[channel]
     if not rough[j]:
         fill(differences, 0.0)
         differences[0], rough[j] = y, sensor_variance(block, j) / lane(block.filters.precision, block.weights.lead)
     elif not f.readings.run[channel]:  # a repeat says nothing of the noise
-        for d in range(ORDER):
-            change, differences[d] = change - differences[d], change
+        change = difference(differences, y)
         rough[j] += ((change / f.readings.deviation[channel]) ** 2 * (1 / SPREAD) - rough[j]) * (1 / ROUGH)
-    return float(ROUGH * (rough[j] + block.work.slack + SMALLEST**2 + (ROUNDING * y) ** 2))
+    return float(MARGIN * (rough[j] + block.work.slack + SMALLEST**2 + (ROUNDING * y) ** 2))
 
 
 @inlined

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from streamkf.kernels.algebra.linalg import dot
+from streamkf.kernels.algebra.linalg import difference, dot
 from streamkf.kernels.compiler.jit import inlined, kernel
 from streamkf.kernels.compiler.record import Array, Record, real
 from streamkf.kernels.tracking.readings import SMALLEST
@@ -65,15 +65,14 @@ def write_bars(f: Memory, variance: Array, out: Array) -> None:
 
 @inlined
 def _note_reading(f: Memory, j: int) -> None:
-    floor, change = f.floor, f.work.y[j]
-    left = change - dot(f.system.H[j], f.track.filtered)
+    floor, y = f.floor, f.work.y[j]
+    left = y - dot(f.system.H[j], f.track.filtered)
     floor.before[j] += (f.work.e[j] ** 2 - floor.before[j]) / RECENT + SMALLEST**2
     floor.after[j] += (left * left - floor.after[j]) / RECENT + SMALLEST**2
     interval = (f.counters.samples - f.readings.heard[j]) * (f.clock.jump or 1.0)
     even = abs(interval - floor.interval[j]) <= UNEVEN * interval or f.readings.repeats[j] > UNEVEN
     floor.depth[j], floor.interval[j] = floor.depth[j] + 1 if even else 2.0, interval
-    for order in range(floor.differences.shape[1]):
-        change, floor.differences[j, order] = change - floor.differences[j, order], change
+    difference(floor.differences[j], y)
     for k in range(len(ORDERS)):
         order = ORDERS[k]
         if floor.depth[j] > order + 1:
